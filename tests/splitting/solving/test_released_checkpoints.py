@@ -1,0 +1,72 @@
+"""Checkpoints that an earlier release wrote must open and go on."""
+
+import json
+import shutil
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import splitting as sp
+from tests.splitting.solving import released_runs as runs
+
+
+def opened(name, tmp_path):
+    """Return a copy of a released checkpoint, its header and its x."""
+    path = shutil.copy(runs.FOLDER / f"{name}.npz", tmp_path)
+    with np.load(path) as file:
+        return path, json.loads(file["header.json"]), file["x"]
+
+
+@pytest.mark.filterwarnings("error:The checkpoint", "ignore::splitting.UncertifiedWarning")
+@pytest.mark.parametrize("name", runs.METHODS)
+def test_a_named_method_goes_on_as_in_the_release(name, tmp_path):
+    path, _, _ = opened(name, tmp_path)
+    seen = []
+    result = sp.solve(
+        runs.METHODS[name](), tol=0, max_iter=runs.CONTINUED, checkpoint=path, callback=seen.append
+    )
+    assert seen[0].iterations == runs.STOPPED + 1
+    with np.load(runs.FOLDER / "expected.npz") as expected:
+        np.testing.assert_allclose(runs.flat(result), expected[name], rtol=0, atol=1e-11)
+
+
+def denoised():
+    x = cp.Variable(runs.IMAGE.shape)
+    down = cp.vstack([cp.diff(x, axis=0), np.zeros((1, 5))])
+    right = cp.hstack([cp.diff(x, axis=1), np.zeros((6, 1))])
+    slopes = cp.vstack([cp.vec(down, order="C"), cp.vec(right, order="C")])
+    return x, cp.sum_squares(x - runs.IMAGE) / 2 + 0.25 * cp.sum(cp.norm(slopes, axis=0)), []
+
+
+def regressed():
+    x = cp.Variable(6)
+    return x, cp.sum_squares(runs.M @ x - runs.B) / 2 + 0.0625 * cp.norm1(x), []
+
+
+def programmed():
+    x = cp.Variable(9)
+    return x, runs.COSTS @ x, [x >= 0, runs.ROWS @ x == runs.TOTALS]
+
+
+REFERENCES = {"denoising": denoised, "lasso": regressed, "linear_programme": programmed}
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint")  # The default solver may have changed.
+@pytest.mark.parametrize("name", runs.OBJECTIVES)
+def test_the_default_solver_keeps_the_work_done_and_finds_the_answer(name, tmp_path):
+    path, header, saved_x = opened(name, tmp_path)
+    objective = runs.OBJECTIVES[name]()
+    kept = sp.solve(objective, tol=0, max_iter=runs.STOPPED, checkpoint=path)
+    np.testing.assert_allclose(kept.x, saved_x, rtol=1e-14, atol=0)
+    assert kept.iterations == runs.STOPPED
+    assert [list(check) for check in kept.history] == header["history"]
+
+    seen = []
+    result = sp.solve(objective, tol=1e-8, checkpoint=path, callback=seen.append)
+    assert result.converged and seen[0].iterations == runs.STOPPED + 1
+    assert result.history[:3] == kept.history[:3]
+    x, value, constraints = REFERENCES[name]()
+    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL, **tight)
+    np.testing.assert_allclose(result.x, x.value, atol=1e-4)
