@@ -14,6 +14,7 @@ from operators.functions.shifted import Shifted
 from operators.functions.sums import Sum
 from operators.functions.weighted import weigh
 from operators.maps.wrap import is_operator, linear
+from operators.nesting import Extent, is_deep
 from spaces.backend import Array, extremes, shape_of
 from spaces.inputs import as_data, as_number, is_number
 from spaces.product import as_parts
@@ -74,7 +75,8 @@ def shift(f: Function, b: Any) -> Function:
     if isinstance(f, Composed) and not f.has_prox:  # This form can still be dualised.
         offset = f.inner.domain.zeros() + b if is_number(b) and f.inner.domain else b
         return Composed(shift(f.outer, f.inner(offset)), f.inner)
-    return Shifted(f, as_data(b, "b"))
+    shifted = Shifted(f, as_data(b, "b"))
+    return shifted.merged() if is_deep(shifted) else shifted
 
 
 def add(f: Function, other: Any) -> Function:
@@ -87,7 +89,9 @@ def add(f: Function, other: Any) -> Function:
             f"Only a function or a number can be added to {f!r}, not {kind.__name__}. "
             + how_to_make_function(other)
         )
-    return Sum((*summands(f), *summands(other)))
+    terms = summands(f) + summands(other)
+    Extent(size=len(terms)).check()
+    return Sum(terms)
 
 
 def summands(f: Function) -> tuple[Function, ...]:

@@ -1,21 +1,26 @@
 """Multiples and conjugates of a function."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import attrs
 
-from operators.bounds import Bound
+from operators.bounds import Bound, Origin
 from operators.data import Sizes
 from operators.functions.base import Function, Unavailable
 from operators.functions.rays import Ray
 from operators.maps.base import Terms
+from operators.nesting import Nested
 from spaces.backend import Array, Namespace, Shape
 
 
 @attrs.frozen(eq=False, repr=False)
-class Derived(Function):
-    """A function made from one other, whose traits it has unless it says otherwise."""
+class Derived(Function, Nested):
+    """A function made from one other, whose traits it has unless it says otherwise.
+
+    Every level asks for the traits of the next, so those that structure decides are kept.
+    """
 
     function: Function
 
@@ -23,11 +28,18 @@ class Derived(Function):
     def parts(self) -> Iterable[Function]:
         return [self.function]
 
-    @property
+    def operands(self) -> Iterable[Function]:
+        return self.parts
+
+    @functools.cached_property
+    def origin(self) -> Origin:
+        return self.function.origin
+
+    @functools.cached_property
     def separable(self) -> bool:
         return self.function.separable
 
-    @property
+    @functools.cached_property
     def real_only(self) -> bool:
         return self.function.real_only
 
@@ -35,7 +47,9 @@ class Derived(Function):
         return self.function.coupled_axes(ndim)
 
     def check_shape(self, shape: Shape) -> None:
-        self.function.check_shape(shape)
+        if ("fits", shape) not in self.memo:
+            self.function.check_shape(shape)
+            self.memo["fits", shape] = True
 
     def group_sums(self, xp: Namespace, terms: Array) -> Array:
         """Return per-entry terms added up in the groups of `entry_values`."""
@@ -48,7 +62,7 @@ class Derived(Function):
     def support_ray(self, xp: Namespace, d: Array) -> Ray | None:
         return self.function.support_ray(xp, d)
 
-    @property
+    @functools.cached_property
     def convex(self) -> bool:
         return self.function.convex
 
@@ -60,19 +74,19 @@ class Derived(Function):
     def supercoercive(self) -> bool:
         return self.function.supercoercive
 
-    @property
+    @functools.cached_property
     def has_entry_values(self) -> bool:
         return self.function.has_entry_values
 
-    @property
+    @functools.cached_property
     def has_prox(self) -> bool:
         return self.function.has_prox
 
-    @property
+    @functools.cached_property
     def has_conjugate_prox(self) -> bool:
         return self.function.has_conjugate_prox
 
-    @property
+    @functools.cached_property
     def has_gradient(self) -> bool:
         return self.function.has_gradient
 
@@ -212,15 +226,15 @@ class Dual(Derived):
         modulus = self.function.strong_convexity
         return Bound(1 / modulus, self.function.origin) if modulus else None
 
-    @property
+    @functools.cached_property
     def has_prox(self) -> bool:
         return self.function.has_conjugate_prox
 
-    @property
+    @functools.cached_property
     def has_conjugate_prox(self) -> bool:
         return self.function.convex and self.function.has_prox
 
-    @property
+    @functools.cached_property
     def has_gradient(self) -> bool:
         return self.function.has_conjugate_gradient
 

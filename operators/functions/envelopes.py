@@ -1,5 +1,6 @@
 """Infimal convolutions, and the Moreau envelope among them."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -11,6 +12,7 @@ from operators.functions.derived import Derived, Dual, Scaled
 from operators.functions.quadratic import SquaredL2
 from operators.functions.rays import Ray
 from operators.functions.separable import SeparableSum
+from operators.nesting import Extent, extent_of, is_deep
 from spaces.backend import Array, Namespace, Shape, shape_of
 from spaces.inputs import as_number
 from spaces.tracing.primitives import inner, squared_modulus
@@ -26,6 +28,9 @@ def moreau_envelope(f: Function, mu: float) -> Function:
     mu = as_number(mu, "mu", above=0)
     if isinstance(f, SeparableSum):
         return SeparableSum([moreau_envelope(term, mu) for term in f.terms])
+    if is_deep(f):
+        while isinstance(f, Envelope):
+            mu, f = mu + f.mu, f.function
     return Envelope(_convex(f, "f"), mu)
 
 
@@ -57,6 +62,12 @@ class InfimalConvolution(Dual):
 
     first: Function
     second: Function
+
+    @functools.cached_property
+    def extent(self) -> Extent:
+        # Formulas walk `function` and the text walks the two parts; nothing walks all three.
+        extents = [extent_of(f) for f in (self.function, self.first, self.second)]
+        return Extent(1 + max(e.depth for e in extents), 1 + max(e.size for e in extents))
 
     def __repr__(self) -> str:
         return f"({self.first!r} □ {self.second!r})"

@@ -1,5 +1,6 @@
 """A translated function."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,12 +23,20 @@ class Shifted(Derived):
     b: Array
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         for datum in self.function.data() if self._datum.shape else ():
             datum.check_fits(self._datum.shape, "the shift `b`")
 
     @property
     def _datum(self) -> Datum:
         return Datum("the shift `b`", self.b, Role.MEASUREMENT)
+
+    def merged(self) -> Function:
+        """Return the function with the shifts directly inside added to this one."""
+        f, b = self.function, self.b
+        while isinstance(f, Shifted):
+            b, f = b + f.b, f.function
+        return Shifted(f, b)
 
     def expanded(self, shape: Shape) -> Function:
         inside = self.function.expanded(shape)
@@ -76,7 +85,7 @@ class Shifted(Derived):
     def data(self) -> Iterable[Datum]:
         return [*self.function.data(), self._datum]
 
-    @property
+    @functools.cached_property
     def is_indicator(self) -> bool:
         return self.function.is_indicator
 

@@ -17,6 +17,7 @@ from operators.functions.separable import SeparableSum
 from operators.functions.solves import quadratic_conjugate, quadratic_maximiser, quadratic_prox
 from operators.maps.base import Terms, accumulate
 from operators.maps.scalings import is_scaling, scaling_entries, scaling_range
+from operators.nesting import Composite, extent_of
 from spaces.backend import Array, Namespace, Shape
 
 
@@ -30,7 +31,7 @@ class _Reduction(NamedTuple):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Sum(Function):
+class Sum(Function, Composite):
     """f₁ + … + fₙ.
 
     It has a prox if it is quadratic, or if it is one term plus `SquaredL2` and `Linear` terms,
@@ -52,6 +53,9 @@ class Sum(Function):
 
     @property
     def parts(self) -> Iterable[Function]:
+        return self.terms
+
+    def operands(self) -> Iterable[Function]:
         return self.terms
 
     @functools.cached_property
@@ -150,11 +154,13 @@ class Sum(Function):
             return Ray.origin(d)
         # One projection after another is exact for boxes. For other cones it may leave one of
         # them again, and then only the origin is safe.
-        for term in self.terms:
-            if (ray := term.recession_ray(xp, d)) is None:
+        # The last term is asked only once, so it is the largest: else nesting doubles the work.
+        *others, largest = sorted(self.terms, key=lambda term: extent_of(term).size)
+        for term in (*others, largest):
+            if (last := term.recession_ray(xp, d)) is None:
                 return None
-            d = ray.direction
-        rays = [term.recession_ray(xp, d) for term in self.terms]
+            d = last.direction
+        rays = [*(term.recession_ray(xp, d) for term in others), last]
         rate = sum(ray.value_at(d) for ray in rays if ray is not None)
         return Ray(d, rate) if math.isfinite(rate) else Ray.origin(d)
 
@@ -185,19 +191,19 @@ class Sum(Function):
     def sizes(self, shape: Shape) -> Sizes:
         return smallest_sizes(term.sizes(shape) for term in self.terms)
 
-    @property
+    @functools.cached_property
     def convex(self) -> bool:
         return all(term.convex for term in self.terms)
 
-    @property
+    @functools.cached_property
     def separable(self) -> bool:
         return all(term.separable for term in self.terms)
 
-    @property
+    @functools.cached_property
     def real_only(self) -> bool:
         return any(term.real_only for term in self.terms)
 
-    @property
+    @functools.cached_property
     def is_indicator(self) -> bool:
         return all(term.is_indicator for term in self.terms)
 
@@ -209,11 +215,11 @@ class Sum(Function):
     def smoothness_bound(self) -> Bound | None:
         return total(term.smoothness_bound for term in self.terms)
 
-    @property
+    @functools.cached_property
     def has_prox(self) -> bool:
         return self._reduction is not None or self.hessian() is not None
 
-    @property
+    @functools.cached_property
     def has_gradient(self) -> bool:
         return all(term.has_gradient for term in self.terms)
 

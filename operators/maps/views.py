@@ -11,13 +11,14 @@ from operators.data import Datum, Role
 from operators.maps.base import Adjoint, Chain, Combination, LinearMap, Sums
 from operators.maps.base.combination import spread
 from operators.maps.scalings import Diagonal
+from operators.nesting import Nested
 from spaces import ArraySpace
 from spaces.backend import Array, Shape, extremes, is_complex, namespace
 from spaces.tracing.primitives import Author, Routine
 
 
 @attrs.frozen(eq=False, repr=False)
-class Declared(LinearMap):
+class Declared(LinearMap, Nested):
     """A map whose norm, or whose name, the user has given. It still cancels with the original."""
 
     inner: LinearMap
@@ -41,6 +42,8 @@ class Declared(LinearMap):
             ((chain, c),) = L.terms.items()
             if len(chain) == 1:
                 return c * Declared.of(chain[0], bound and bound * (1 / abs(c)), name)
+        if isinstance(L, Declared):
+            return Declared(L.inner, bound or L.bound, name or L.name)
         return Declared(L, bound, name)
 
     @property
@@ -85,6 +88,9 @@ class Declared(LinearMap):
     def parts(self) -> Iterable[LinearMap]:
         return [self.inner]
 
+    def operands(self) -> Iterable[LinearMap]:
+        return self.parts
+
     def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
         return self.inner.returns_complex(complex_input, adjoint)
 
@@ -101,7 +107,7 @@ class Declared(LinearMap):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Reframed(LinearMap):
+class Reframed(LinearMap, Nested):
     """A map between other spaces of the same sizes: reshaped, weighted, or on real input only."""
 
     inner: LinearMap
@@ -175,6 +181,9 @@ class Reframed(LinearMap):
     @property
     def parts(self) -> Iterable[LinearMap]:
         return [self.inner]
+
+    def operands(self) -> Iterable[LinearMap]:
+        return self.parts
 
     def data(self) -> Iterable[Datum]:
         return [datum._replace(role=Role.INTERNAL) for datum in self.inner.data()]

@@ -12,6 +12,7 @@ from operators.maps.matrix import Matrix, is_sparse
 from operators.maps.odl import FromOdl, is_odl
 from operators.maps.scalings import as_space
 from operators.maps.views import Declared, Reframed
+from operators.nesting import is_deep
 from spaces import ArraySpace
 from spaces.backend import HOST
 
@@ -27,13 +28,19 @@ def is_operator(value: object) -> bool:
 
 def maps_in(terms: Iterable[Any]) -> Iterator[LinearMap]:
     """Yield the maps among some maps, functions and monotone operators, and those inside them."""
-    for term in terms:
+    pending = list(terms)[::-1]
+    seen: dict[int, Any] = {}  # A part is often held under two names.
+    while pending:
+        term = pending.pop()
+        if term is None or id(term) in seen:
+            continue
+        seen[id(term)] = term
         if isinstance(term, LinearMap):
             yield term
-        elif term is not None:
-            inside = (getattr(term, name, None) for name in _HOLDERS)
-            yield from maps_in(
-                [*inside, *(getattr(term, "parts", ()) or getattr(term, "terms", ()))]
+        else:
+            held = [getattr(term, name, None) for name in _HOLDERS]
+            pending += reversed(
+                [*held, *(getattr(term, "parts", ()) or getattr(term, "terms", ()))]
             )
 
 
@@ -126,4 +133,7 @@ def _framed(L: LinearMap, domain: ArraySpace, codomain: ArraySpace, real: bool) 
     weighted = any(space.weights is not None for space in (domain, codomain, L.domain, L.codomain))
     if isinstance(L, Adjoint) and not real and not weighted:
         return _framed(L.of, codomain, domain, real).H
+    if is_deep(L):
+        while isinstance(L, Reframed):
+            real, L = real or L.real_domain, L.inner
     return Reframed(L, domain, codomain, real)

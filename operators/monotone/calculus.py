@@ -1,5 +1,6 @@
 """Inverses, multiples and sums of monotone operators."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,14 +8,14 @@ import attrs
 
 from operators.bounds import Bound, Origin, total
 from operators.data import Datum, Sizes
-from operators.functions.base import Function, Unavailable
-from operators.functions.sums import Sum as FunctionSum
+from operators.functions.base import Unavailable
 from operators.inclusion.pieces import Piece
 from operators.maps.base import Terms, accumulate
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import LinearOperator, as_monotone
 from operators.monotone.subdifferential import Subdifferential
+from operators.nesting import Composite, Extent, Nested, is_deep
 from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape
 from spaces.inputs import as_number, is_number
@@ -32,6 +33,9 @@ def scale(A: MonotoneOperator, factor: Any) -> MonotoneOperator:
         return BlockOperator({place: c * entry for place, entry in A.entries.items()}, A.size)
     if isinstance(A, Sum):
         return Sum(tuple(c * term for term in A.terms))
+    if is_deep(A):
+        while isinstance(A, Scaled):
+            c, A = c * A.factor, A.of
     return A if c == 1 else Scaled(A, c)
 
 
@@ -50,15 +54,15 @@ def add(A: MonotoneOperator, other: Any) -> MonotoneOperator:
             return LinearOperator(A.map + B.map)
         if A.monotone is not None and B.monotone is not None:
             return LinearOperator(A.map + B.map, A.strong_monotonicity + B.strong_monotonicity)
-    terms = [term for X in (A, B) for term in (X.terms if isinstance(X, Sum) else (X,))]
-    functions = [term.of for term in terms if isinstance(term, Subdifferential)]
-    if len(functions) == len(terms):
-        return FunctionSum(tuple(_flat(functions))).subdifferential
-    return Sum(tuple(terms))
+    if isinstance(A, Subdifferential) and isinstance(B, Subdifferential):
+        return (A.of + B.of).subdifferential
+    terms = _summands(A) + _summands(B)
+    Extent(size=len(terms)).check()
+    return Sum(terms)
 
 
-def _flat(functions: list[Function]) -> list[Function]:
-    return [term for f in functions for term in (f.terms if isinstance(f, FunctionSum) else (f,))]
+def _summands(A: MonotoneOperator) -> tuple[MonotoneOperator, ...]:
+    return A.terms if isinstance(A, Sum) else (A,)
 
 
 def parallel_sum(C: Any, D: Any) -> MonotoneOperator:
@@ -67,10 +71,13 @@ def parallel_sum(C: Any, D: Any) -> MonotoneOperator:
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Derived(MonotoneOperator):
+class _Derived(MonotoneOperator, Nested):
     """An operator made from one other, on the same space."""
 
     of: MonotoneOperator
+
+    def operands(self) -> Iterable[MonotoneOperator]:
+        return [self.of]
 
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:
         return self.of.coupled_axes(ndim)
@@ -82,7 +89,7 @@ class _Derived(MonotoneOperator):
     def space(self) -> Any:
         return self.of.space
 
-    @property
+    @functools.cached_property
     def monotone(self) -> Origin | None:
         return self.of.monotone
 
@@ -90,7 +97,7 @@ class _Derived(MonotoneOperator):
     def is_subdifferential(self) -> bool:
         return self.of.is_subdifferential
 
-    @property
+    @functools.cached_property
     def has_resolvent(self) -> bool:
         return self.of.has_resolvent
 
@@ -167,11 +174,13 @@ class Scaled(_Derived):
 
     @property
     def lipschitz_bound(self) -> Bound | None:
-        return self.of.lipschitz_bound and self.of.lipschitz_bound * self.factor
+        bound = self.of.lipschitz_bound
+        return bound and bound * self.factor
 
     @property
     def cocoercivity_bound(self) -> Bound | None:
-        return self.of.cocoercivity_bound and self.of.cocoercivity_bound * self.factor
+        bound = self.of.cocoercivity_bound
+        return bound and bound * self.factor
 
     @property
     def has_value(self) -> bool:
@@ -182,7 +191,7 @@ class Scaled(_Derived):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Sum(MonotoneOperator):
+class Sum(MonotoneOperator, Composite):
     """A₁ + … + Aₙ. It has a resolvent if all terms but one only scale and shift."""
 
     terms: tuple[MonotoneOperator, ...]
@@ -192,16 +201,23 @@ class Sum(MonotoneOperator):
 
         return apply_blocks(self, x)
 
+    def operands(self) -> Iterable[MonotoneOperator]:
+        return self.terms
+
+    @functools.cached_property
     def _split(self) -> tuple[list[MonotoneOperator], list[MonotoneOperator]]:
-        simple = [
-            t for t in self.terms if (part := t.linear_part()) is not None and set(part) <= {()}
-        ]
-        return simple, [term for term in self.terms if term not in simple]
+        """The terms that only scale and shift, and the others."""
+        simple: list[MonotoneOperator] = []
+        others: list[MonotoneOperator] = []
+        for term in self.terms:
+            part = term.linear_part()
+            (simple if part is not None and set(part) <= {()} else others).append(term)
+        return simple, others
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         if not self.has_resolvent:
             raise Unavailable(f"The sum {self!r} has no explicit resolvent.")
-        simple, others = self._split()
+        simple, others = self._split
         shrink = 1 / (1 + step * sum((term.linear_part() or {}).get((), 0.0) for term in simple))
         v = (v - step * sum((term.apply(xp.zeros_like(v)) for term in simple), 0.0)) * shrink
         return others[0].resolve(v, step * shrink) if others else v
@@ -233,9 +249,9 @@ class Sum(MonotoneOperator):
 
     @property
     def space(self) -> Any:
-        return next((term.space for term in self.terms if term.space is not None), None)
+        return next((space for term in self.terms if (space := term.space) is not None), None)
 
-    @property
+    @functools.cached_property
     def monotone(self) -> Origin | None:
         origins = [term.monotone for term in self.terms]
         # The sum is maximal if all terms but one are defined everywhere.
@@ -255,9 +271,9 @@ class Sum(MonotoneOperator):
     def cocoercivity_bound(self) -> Bound | None:
         return total(term.cocoercivity_bound for term in self.terms)
 
-    @property
+    @functools.cached_property
     def has_resolvent(self) -> bool:
-        others = self._split()[1]
+        others = self._split[1]
         return len(others) <= 1 and all(term.has_resolvent for term in others)
 
     @property

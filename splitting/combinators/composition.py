@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -11,6 +11,7 @@ import attrs
 from operators.data import Datum
 from operators.inclusion.inference import UnknownShape
 from operators.inclusion.table import Rows, Source, same_terms
+from operators.nesting import Nested, is_deep
 from spaces import ArraySpace
 from spaces.backend import floating
 from spaces.inputs import as_number
@@ -22,12 +23,14 @@ from splitting.certificates.certificate import (
     Condition,
     compare,
 )
-from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged
+from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged, layers
 from splitting.engines.machine import Machine
 from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
 from splitting.fixed_point.displacement import Displacement
 from splitting.fixed_point.residual import worst
 from splitting.fixed_point.roles import Roles
+
+_Weighted = list[ArraySpace] | None  # The spaces of the blocks, if any of them has weights.
 
 
 def convex_combination(
@@ -45,11 +48,34 @@ def convex_combination(
             f"`weights` has {len(shares)} entries that sum to {sum(shares):g}. Pass one for each "
             f"of the {len(parts)} operators, with sum 1."
         )
-    return ConvexCombination(parts, shares)
+    mean = ConvexCombination(parts, shares)
+    if not is_deep(mean):
+        return mean
+    flat, products = zip(*_weighted_parts(mean, 1.0), strict=True)
+    return ConvexCombination(flat, products)
+
+
+def composition(first: FixedPointOperator, second: FixedPointOperator) -> FixedPointOperator:
+    """Return z ↦ second(first(z))."""
+    both = Composition((first, second))
+    return Composition(tuple(_stages(both))) if is_deep(both) else both
+
+
+def _weighted_parts(T: FixedPointOperator, share: float) -> list[tuple[FixedPointOperator, float]]:
+    if not isinstance(T, ConvexCombination):
+        return [(T, share)]
+    pairs = zip(T.parts, T.weights, strict=True)
+    return [pair for part, weight in pairs for pair in _weighted_parts(part, share * weight)]
+
+
+def _stages(T: FixedPointOperator) -> list[FixedPointOperator]:
+    if not isinstance(T, Composition):
+        return [T]
+    return [stage for part in T.parts for stage in _stages(part)]
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Several(FixedPointOperator):
+class _Several(FixedPointOperator, Nested):
     """An operator whose parts act on the same blocks."""
 
     parts: tuple[FixedPointOperator, ...]
@@ -60,12 +86,16 @@ class _Several(FixedPointOperator):
         if len({part.roles.count for part in self.parts}) > 1:
             counts = " and ".join(str(part.roles.count) for part in self.parts)
             raise ValueError(f"The operators have {counts} blocks, but they must have the same.")
+        super().__attrs_post_init__()
+
+    def operands(self) -> Iterable[FixedPointOperator]:
+        return self.parts
 
     @abc.abstractmethod
     def _averagedness(self, alphas: list[float]) -> float:
         """Return α from those of the parts."""
 
-    @property
+    @functools.cached_property
     def roles(self) -> Roles:
         return max((part.roles for part in self.parts), key=lambda roles: bool(roles.dual))
 
@@ -95,18 +125,11 @@ class _Several(FixedPointOperator):
         targets = [(s.inclusion.diagonal, s.inclusion.target_rows()) for s in sweeps]
         return len(sweeps) == len(self.parts) and all(target == targets[0] for target in targets)
 
-    @property
-    def _share_weights(self) -> bool:
-        """Whether the parts take their inner products with the same weights."""
-        weighted = []
-        for part in self.parts:
-            with contextlib.suppress(UnknownShape):  # Whatever has weights also has a shape.
-                spaces = part.spaces([None] * self.roles.count)
-                weighted += [spaces] * any(space.weights is not None for space in spaces)
-        return not weighted or (
-            len(weighted) == len(self.parts)
-            and all(all(map(ArraySpace.matches, weighted[0], spaces)) for spaces in weighted)
-        )
+    @functools.cached_property
+    def _inner_products(self) -> list[_Weighted]:
+        """The first inner product among the parts, and another if they do not all share it."""
+        first, *rest = (found for part in self.parts for found in _inner_products(part))
+        return [first, *[other for other in rest if not _same_weights(first, other)][:1]]
 
     def _keeps_fixed_points(self, alphas: list[float]) -> bool:
         """Say whether the whole has only the common fixed points of the parts, if there are any."""
@@ -137,7 +160,7 @@ class _Several(FixedPointOperator):
             self._averagedness([a.alpha for a in known]),
             all(a.definite for a in known),
         )
-        common = all(a.from_start for a in known) and self._share_weights
+        common = all(a.from_start for a in known) and len(self._inner_products) == 1
         common = common and all(_proportional(metrics[0], m) for m in metrics)
         conditions.append(
             Condition("all are averaged in one positive definite metric", common and definite)
@@ -150,6 +173,21 @@ class _Several(FixedPointOperator):
         has_forward = any(a.has_forward for a in known)
         joint = Averaged(alpha, known[0].metric, True, has_forward, solves=solves)
         return attrs.evolve(certificate, averaged=joint if common and definite else None)
+
+
+def _inner_products(T: FixedPointOperator) -> list[_Weighted]:
+    core = layers(T)[-1]
+    if isinstance(core, _Several):
+        return core._inner_products
+    with contextlib.suppress(UnknownShape):  # Whatever has weights also has a shape.
+        spaces = T.spaces([None] * T.roles.count)
+        if any(space.weights is not None for space in spaces):
+            return [spaces]
+    return [None]
+
+
+def _same_weights(a: _Weighted, b: _Weighted) -> bool:
+    return a is b if a is None or b is None else all(map(ArraySpace.matches, a, b))
 
 
 def _plain_metric(count: int) -> Rows:
