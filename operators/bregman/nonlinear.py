@@ -1,5 +1,7 @@
 """`NonlinearMap`, and a function composed with one."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -14,8 +16,23 @@ from operators.maps.base import LinearMap
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Identity
 from operators.maps.wrap import linear
+from operators.nesting import Extent
 from spaces.backend import Array, Namespace, is_complex, namespace
 from spaces.tracing.primitives import Author, Routine
+
+_Links = tuple[LinearMap | MapKernel, ...]  # The first is applied first.
+
+
+def _through(x: Any, link: LinearMap | MapKernel) -> Any:
+    return link(x) if isinstance(link, LinearMap) else link.probe(x)
+
+
+def _back_through(links: _Links, x: Any, y: Any) -> Any:
+    """Apply the chain rule, with one pass forwards and one backwards."""
+    points = list(itertools.accumulate(links[:-1], _through, initial=x))
+    for link, point in zip(reversed(links), reversed(points), strict=True):
+        y = link.H(y) if isinstance(link, LinearMap) else link.grad_x(point, y)
+    return y
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -35,6 +52,7 @@ class NonlinearMap:
     outer: LinearMap
     kernel: MapKernel
     inner: LinearMap
+    _links: _Links = ()  # What the kernel is composed of, if it is.
 
     __array_ufunc__ = None
 
@@ -68,22 +86,21 @@ class NonlinearMap:
         plain = assembled([Term(self.kernel, {(): Identity()}, {(): Identity()})], (PRIMAL, DUAL))
         return plain.at(self.inner, self.outer.H)
 
-    def _between(self, outer: LinearMap, inner: LinearMap) -> "NonlinearMap":
+    def _between(self, outer: LinearMap, inner: LinearMap, links: _Links = ()) -> "NonlinearMap":
         result = object.__new__(NonlinearMap)
-        result.__attrs_init__(outer, self.kernel, inner)
+        result.__attrs_init__(outer, self.kernel, inner, links or self._links)
         return result
 
     def __matmul__(self, first: Any) -> "NonlinearMap":
         if isinstance(first, NonlinearMap):
-            left, right = (
-                self._between(Identity(), self.inner),
-                first._between(first.outer, Identity()),
-            )
+            before, after = (N._links or (N.kernel,) for N in (first, self))
+            links = (*before, first.outer, self.inner, *after)
+            Extent(size=len(links)).check()
             chained = NonlinearMap(
-                lambda u: left(right(u)),
-                lambda u, v: right.adjoint_derivative(u, left.adjoint_derivative(right(u), v)),
+                lambda u: functools.reduce(_through, links, u),
+                lambda u, v: _back_through(links, u, v),
             )
-            return chained._between(self.outer, first.inner)
+            return chained._between(self.outer, first.inner, links)
         inner = self.inner @ linear(first)
         if isinstance(inner, BlockMap) and () not in inner.rows:
             raise ValueError(

@@ -7,12 +7,13 @@ import attrs
 
 from operators.bounds import Bound
 from operators.maps.base.linear_map import LinearMap, Sums
+from operators.nesting import Composite
 from spaces.backend import Array, namespace
 from spaces.tracing.primitives import Author
 
 
 @attrs.frozen(eq=False, repr=False)
-class Adjoint(LinearMap):
+class Adjoint(LinearMap, Composite):
     """L*, for an L that is no sum or product."""
 
     of: LinearMap
@@ -62,6 +63,9 @@ class Adjoint(LinearMap):
 
     def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
         return self.of.returns_complex(complex_input, not adjoint)
+
+    def operands(self) -> Iterable[LinearMap]:
+        return [self.of]
 
     @property
     def parts(self) -> Iterable[LinearMap]:

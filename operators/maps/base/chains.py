@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 # A product of maps that are not sums or products themselves, outermost first. () is the identity.
 Chain: TypeAlias = tuple["LinearMap", ...]
 Terms: TypeAlias = dict[Chain, float]
+_Term: TypeAlias = tuple[Chain, Any, Any]  # A chain, its source and its coefficient.
+_Group: TypeAlias = tuple["LinearMap", list[_Term]]
 Key = TypeVar("Key", bound=Hashable)
 
 # 1/(1/τ) is often not τ, so coefficients count as equal within a few roundings.
@@ -55,23 +57,45 @@ def join(outer: Chain, inner: Chain) -> tuple[Chain, float]:
 
 def evaluate(terms: Mapping[tuple[Chain, Key], Any], value_of: Callable[[Key], Array]) -> Array:
     """Return Σ coefficient × chain(source), applying each outermost map once to a sum."""
-    groups: dict[LinearMap, dict[tuple[Chain, Key], Any]] = {}
-    result = None
-    for (chain, source), coefficient in terms.items():
-        if chain:
-            groups.setdefault(chain[0], {})[chain[1:], source] = coefficient
-        else:
-            part = _times(coefficient, value_of(source))
-            result = part if result is None else result + part
-    for atom, group in groups.items():
+    # Chains may share any number of outer maps, so the sums that wait for them are kept in a list.
+    waiting: list[tuple[LinearMap, Array, list[_Group]]] = []
+    result, groups = _grouped([(*key, c) for key, c in terms.items()], 0, value_of)
+    while groups or waiting:
+        if not groups:
+            atom, before, groups = waiting.pop()
+            result = _plus(before, atom.apply(result))
+            continue
+        atom, group = groups.pop()
         if len(group) == 1:
             # A lone coefficient stays outside, so that other rows can share the map's result.
-            (((rest, source), coefficient),) = group.items()
-            part = _times(coefficient, _apply_chain((atom, *rest), value_of(source)))
+            ((chain, source, coefficient),) = group
+            image = _apply_chain(chain[len(waiting) :], value_of(source))
+            result = _plus(result, _times(coefficient, image))
         else:
-            part = atom.apply(evaluate(group, value_of))
-        result = part if result is None else result + part
+            waiting.append((atom, result, groups))
+            result, groups = _grouped(group, len(waiting), value_of)
     return result
+
+
+def _grouped(
+    terms: list[_Term], position: int, value_of: Callable[[Any], Array]
+) -> tuple[Array, list[_Group]]:
+    """Return the sum of the terms that end at `position`, and the rest by their map there.
+
+    The groups come last first, to be popped.
+    """
+    groups: dict[LinearMap, list[_Term]] = {}
+    result = None
+    for chain, source, coefficient in terms:
+        if position < len(chain):
+            groups.setdefault(chain[position], []).append((chain, source, coefficient))
+        else:
+            result = _plus(result, _times(coefficient, value_of(source)))
+    return result, list(groups.items())[::-1]
+
+
+def _plus(result: Array | None, part: Array) -> Array:
+    return part if result is None else result + part
 
 
 def _times(coefficient: Any, x: Array) -> Array:

@@ -20,6 +20,7 @@ from operators.maps.base.chains import (
     triangle_bound,
 )
 from operators.maps.base.linear_map import LinearMap, Sums
+from operators.nesting import Composite
 from spaces import ArraySpace, Space
 from spaces.backend import Array, Backend, dtype_of, largest_magnitude
 from spaces.tracing.graph import Node
@@ -29,7 +30,7 @@ _MOST_PRINTED = 8
 
 
 @attrs.frozen(eq=False, repr=False)
-class Combination(LinearMap):
+class Combination(LinearMap, Composite):
     """Σ coefficient × chain: what sums, products and multiples of maps come to."""
 
     summands: Terms
@@ -101,11 +102,17 @@ class Combination(LinearMap):
         return terms_spectrum({adjoint_chain(chain) + chain: c * c}, basis)
 
     def absolute_sums(self) -> Sums | None:
-        rows = _row_sums(self.summands, 0)
-        columns = _row_sums({chain[::-1]: c for chain, c in self.summands.items()}, 1)
-        if rows is None or columns is None:
-            return None
+        known: dict[int, Sums] = {}
+        for atom in self.parts:
+            if (sums := atom.absolute_sums()) is None:
+                return None
+            known[id(atom)] = sums
+        rows = _row_sums(self.summands, known, 0)
+        columns = _row_sums({chain[::-1]: c for chain, c in self.summands.items()}, known, 1)
         return spread(rows, self.codomain), spread(columns, self.domain)
+
+    def operands(self) -> Iterable[LinearMap]:
+        return itertools.chain.from_iterable(self.summands)
 
     @property
     def parts(self) -> Iterable[LinearMap]:
@@ -155,16 +162,13 @@ def spread(sums: Array, space: Any) -> Array:
     return sums if space is None else np.broadcast_to(sums, space.shape)
 
 
-def _row_sums(terms: Terms, side: int) -> Array | None:
+def _row_sums(terms: Terms, known: dict[int, Sums], side: int) -> Array:
     """Bound the sums of |entries| on the side where each chain begins."""
     result: Array = 0.0
     for chain, c in terms.items():
         product: Array = abs(c)
         for atom in reversed(chain):
-            sums = atom.absolute_sums()
-            if sums is None:
-                return None
-            product = sums[side] * (product if atom.entrywise else np.max(product))
+            product = known[id(atom)][side] * (product if atom.entrywise else np.max(product))
         result = result + product
     return result
 
