@@ -235,7 +235,7 @@ class Function(abc.ABC):
     @property
     def space(self) -> Any:
         """The space of the argument, if a map inside the function fixes it."""
-        return next((part.space for part in self.parts if part.space is not None), None)
+        return next((space for part in self.parts if (space := part.space) is not None), None)
 
     @property
     def origin(self) -> Origin:

@@ -17,12 +17,13 @@ from operators.functions.shifted import value_near
 from operators.functions.solves import quadratic_conjugate, quadratic_maximiser, quadratic_prox
 from operators.maps.base import Combination, LinearMap, Terms
 from operators.maps.scalings import is_scaling
+from operators.nesting import Nested
 from spaces import ProductSpace
 from spaces.backend import Array, Namespace, Shape, is_complex
 
 
 @attrs.frozen(eq=False, repr=False)
-class Composed(Function):
+class Composed(Function, Nested):
     """x ↦ outer(inner(x)).
 
     It has a prox if `outer` is quadratic, by a linear solve, or if inner·inner* is a multiple
@@ -33,6 +34,7 @@ class Composed(Function):
     inner: LinearMap
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         shape = getattr(self.inner.codomain, "shape", None)
         if shape is None:
             return
@@ -56,6 +58,9 @@ class Composed(Function):
     def expanded(self, shape: Shape) -> Function:
         inside = self.outer if self.inner.domain is not None else self.outer.expanded(shape)
         return self if inside is self.outer else inside @ self.inner
+
+    def operands(self) -> Iterable[Any]:
+        return [self.outer, self.inner]
 
     @property
     def parts(self) -> Iterable[Function]:
@@ -168,11 +173,11 @@ class Composed(Function):
     def convex(self) -> bool:
         return self.outer.convex
 
-    @property
+    @functools.cached_property
     def separable(self) -> bool:
         return self.outer.separable and all(map(is_scaling, self.inner.terms))
 
-    @property
+    @functools.cached_property
     def real_only(self) -> bool:
         return self.outer.real_only and all(map(is_scaling, self.inner.terms))
 
@@ -189,7 +194,7 @@ class Composed(Function):
         bound = self.outer.smoothness_bound
         return bound and bound * self._euclidean.norm_bound() ** 2
 
-    @property
+    @functools.cached_property
     def has_prox(self) -> bool:
         return self.hessian() is not None or (self.outer.has_prox and bool(self._frame))
 

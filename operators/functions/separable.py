@@ -7,6 +7,7 @@ import attrs
 
 from operators.bounds import Bound
 from operators.functions.base import Function
+from operators.nesting import Nested
 from spaces.backend import Array, Namespace
 from spaces.product import as_parts
 
@@ -19,7 +20,7 @@ def _as_terms(functions: Iterable[Function]) -> tuple[Function, ...]:
 
 
 @attrs.frozen(eq=False, repr=False)
-class SeparableSum(Function):
+class SeparableSum(Function, Nested):
     """f(x₁, …, xₙ) = f₁(x₁) + … + fₙ(xₙ). Its argument is a tuple, and so may its step be."""
 
     terms: tuple[Function, ...] = attrs.field(converter=_as_terms)
@@ -48,6 +49,9 @@ class SeparableSum(Function):
         if "conjugate" not in self.memo:
             self.memo["conjugate"] = SeparableSum([term.conjugate for term in self.terms])
         return self.memo["conjugate"]
+
+    def operands(self) -> Iterable[Function]:
+        return self.terms
 
     @property
     def parts(self) -> Iterable[Function]:

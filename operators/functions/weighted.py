@@ -25,6 +25,7 @@ class Weighted(Derived):
     weights: Array
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         if not (self.function.separable or self.function.has_entry_values):
             raise TypeError(
                 f"{self.function!r} is not a sum over entries or groups, so it takes one weight "

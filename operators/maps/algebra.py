@@ -93,7 +93,9 @@ def compose(outer: Any, inner: Any) -> LinearMap:
         for inner_chain, b in right.items():
             chain, factor = join(outer_chain, inner_chain)
             accumulate(terms, chain, a * b * factor)
-    return Combination(terms, M.domain or L.domain, L.codomain or M.codomain)
+    product = Combination(terms, M.domain or L.domain, L.codomain or M.codomain)
+    product.extent.check()
+    return product
 
 
 def _whole(L: LinearMap) -> Terms:

@@ -11,6 +11,7 @@ from operators.maps.base import CANCELLATION, Combination, LinearMap, Sums
 from operators.maps.base.combination import spread
 from operators.maps.scalings import Identity, as_space, scaling
 from operators.maps.wrap import linear
+from operators.nesting import Composite, Extent
 from spaces import ArraySpace, Space
 from spaces.inputs import is_number
 from spaces.product import Path, nest, product_of, unnest
@@ -22,7 +23,7 @@ _MOST_PRINTED = 9
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
-class BlockMap(LinearMap):
+class BlockMap(LinearMap, Composite):
     """A matrix of maps, acting on tuples. `0` is an empty block; a number scales the identity.
 
     With one column it takes a plain array, and with one row it returns one:
@@ -133,6 +134,9 @@ class BlockMap(LinearMap):
             columns[column] = spread(columns[column] + sums[1], self.columns[column])
         return nest(rows), nest(columns)
 
+    def operands(self) -> Iterable[LinearMap]:
+        return self.entries.values()
+
     @property
     def parts(self) -> Iterable[LinearMap]:
         return self.entries.values()
@@ -222,6 +226,7 @@ def flatten(placed: Mapping[tuple[Path, Path], LinearMap]) -> tuple[Entries, Lay
             for path, space in spaces.items():
                 _settle(layout, prefix + path, space)
     for layout in (rows, columns):
+        Extent(max(map(len, layout), default=0), len(layout)).check()
         for path in {leaf[:n] for leaf in layout for n in range(len(leaf))} & layout.keys():
             if layout.pop(path) is not None or any(path in place for place in entries):
                 raise ValueError(f"Block {path} of a BlockMap is a tuple in one place only.")

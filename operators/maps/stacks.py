@@ -13,6 +13,7 @@ from operators.maps.base.combination import spectral_norm, spread
 from operators.maps.blocks import BlockMap, Entries
 from operators.maps.scalings import scaling
 from operators.maps.wrap import linear
+from operators.nesting import Nested
 from spaces import ArraySpace
 from spaces.backend import Array, is_complex, namespace
 from spaces.inputs import is_number
@@ -58,7 +59,7 @@ def stack(maps: Sequence[Any]) -> LinearMap:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Stack(LinearMap):
+class Stack(LinearMap, Nested):
     """x ↦ [L₁x, L₂x, …]."""
 
     layers: tuple[LinearMap, ...]
@@ -120,6 +121,9 @@ class Stack(LinearMap):
             return None
         rows = np.stack([np.broadcast_to(part, self.codomain.shape[1:]) for part, _ in sums])
         return rows, spread(sum(part for _, part in sums), self.domain)
+
+    def operands(self) -> Iterable[LinearMap]:
+        return self.layers
 
     @property
     def parts(self) -> Iterable[LinearMap]:

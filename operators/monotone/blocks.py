@@ -13,11 +13,12 @@ from operators.inclusion.pieces import Piece, entry_pieces, square_entries
 from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import as_monotone
+from operators.nesting import Nested
 from spaces.product import Path
 
 
 @attrs.frozen(eq=False, repr=False)
-class BlockOperator(MonotoneOperator):
+class BlockOperator(MonotoneOperator, Nested):
     """A square matrix of operators, acting on tuples. Only the non-empty blocks are stored."""
 
     entries: dict[tuple[int, int], Any]
@@ -30,6 +31,9 @@ class BlockOperator(MonotoneOperator):
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         return entry_pieces(self.entries, self.size, row, column)
+
+    def operands(self) -> Iterable[Any]:
+        return self.entries.values()
 
     def data(self) -> Iterable[Datum]:
         return [datum for entry in self.entries.values() for datum in entry.data()]

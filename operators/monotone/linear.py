@@ -18,6 +18,7 @@ from operators.maps.systems import LinearSystem, small_matrix
 from operators.maps.wrap import is_operator, linear
 from operators.metrics import Metric
 from operators.monotone.base import MonotoneOperator
+from operators.nesting import Composite
 from spaces.backend import Array, Namespace, shape_of
 from spaces.inputs import as_number, is_number
 from spaces.product import Path
@@ -96,7 +97,7 @@ def lowest_eigenvalue(terms: Terms) -> tuple[float | None, bool]:
 
 
 @attrs.frozen(eq=False, repr=False)
-class LinearOperator(MonotoneOperator):
+class LinearOperator(MonotoneOperator, Composite):
     """x ↦ Mx. `declared` is the modulus of strong monotonicity that the user has stated."""
 
     map: LinearMap
@@ -136,6 +137,9 @@ class LinearOperator(MonotoneOperator):
 
     def linear_part(self) -> Terms:
         return self.map.terms
+
+    def operands(self) -> Iterable[LinearMap]:
+        return [self.map]
 
     def data(self) -> Iterable[Datum]:
         return self.map.data()

@@ -14,13 +14,14 @@ from operators.inclusion.pieces import Piece
 from operators.maps.base import Terms
 from operators.maps.scalings import Diagonal
 from operators.monotone.base import MonotoneOperator
+from operators.nesting import Composite
 from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape, extremes, like
 from spaces.product import Path, as_parts
 
 
 @attrs.frozen(eq=False, repr=False)
-class Subdifferential(MonotoneOperator):
+class Subdifferential(MonotoneOperator, Composite):
     """∂f. In a space with `weights` w it is ∂f / w, so that ⟨·,·⟩ still pairs it with x.
 
     `uneven` weights vary where the prox needs one step, which leaves only the gradients.
@@ -65,6 +66,9 @@ class Subdifferential(MonotoneOperator):
         low, high = self._weight_range
         sizes = self.of.sizes(shape)
         return Sizes(sizes.argument * low**0.5, sizes.value / high**0.5)
+
+    def operands(self) -> Iterable[Function]:
+        return [self.of]
 
     def data(self) -> Iterable[Datum]:
         return self.of.data()

@@ -25,6 +25,7 @@ class Corrected(Wrapper):
     rho: float
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         if self.sweep is None:
             raise TypeError(
                 "The correction needs a metric. Apply it to a result of `proximal_point`."

@@ -2,11 +2,20 @@
 
 import attrs
 
+from operators.nesting import is_deep
 from splitting.certificates.certificate import Certificate, compare
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+
+
+def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:
+    """Return `T` relaxed by ρ."""
+    if is_deep(T):
+        while isinstance(T, Relaxed):
+            rho, T = rho * T.rho, T.inner
+    return Relaxed(T, rho)
 
 
 @attrs.frozen(eq=False, repr=False)

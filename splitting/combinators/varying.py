@@ -17,6 +17,7 @@ class ChangesMetric(Wrapper):
     """A combinator that steers the metric of the sweep inside it. A sweep can have only one."""
 
     def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
         if self.sweep is None:
             raise TypeError(
                 "Only an operator made from one `proximal_point` has a metric to change."

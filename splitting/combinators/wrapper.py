@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import attrs
 
 from operators.data import Datum
+from operators.nesting import Nested
 from spaces import ArraySpace
 from splitting.certificates.certificate import CONVERGES, Certificate, Condition
 from splitting.fixed_point.base import FixedPointOperator
@@ -14,7 +15,7 @@ from splitting.fixed_point.sweep import Sweep
 
 
 @attrs.frozen(eq=False, repr=False)
-class Wrapper(FixedPointOperator):
+class Wrapper(FixedPointOperator, Nested):
     """An operator on the same blocks as `inner`, with the same solutions."""
 
     inner: FixedPointOperator
@@ -22,6 +23,9 @@ class Wrapper(FixedPointOperator):
     @abc.abstractmethod
     def rule(self) -> str:
         """Return what the combinator adds to the updates."""
+
+    def operands(self) -> Iterable[FixedPointOperator]:
+        return [self.inner]
 
     @property
     def roles(self) -> Roles:

@@ -142,9 +142,9 @@ class FixedPointOperator(abc.ABC):
 
     def relaxed(self, rho: float) -> FixedPointOperator:
         """Return z ↦ z + ρ(Tz − z). For an α-averaged T it is covered if ρ < 1/α."""
-        from splitting.combinators.relaxation import Relaxed
+        from splitting.combinators.relaxation import relax
 
-        return Relaxed(self, as_number(rho, "rho", above=0))
+        return relax(self, as_number(rho, "rho", above=0))
 
     def reflected(self) -> FixedPointOperator:
         """Return z ↦ 2Tz − z, which is nonexpansive if T is firmly so."""
@@ -239,6 +239,6 @@ class FixedPointOperator(abc.ABC):
 
     def __matmul__(self, first: FixedPointOperator) -> FixedPointOperator:
         """Return the composition z ↦ self(first(z))."""
-        from splitting.combinators.composition import Composition
+        from splitting.combinators.composition import composition
 
-        return Composition((first, self))
+        return composition(first, self)
