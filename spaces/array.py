@@ -10,6 +10,7 @@ from spaces.backend import HOST, Array, Backend, Shape, is_complex, like, shape_
 from spaces.distributed.array import arranged, drawn, whole
 from spaces.distributed.layout import Layout
 from spaces.inputs import as_finite, as_positive, as_shape, broadcasts_to
+from spaces.seal import seal
 from spaces.space import Space
 from spaces.tracing.primitives import inner
 
@@ -53,6 +54,7 @@ class ArraySpace(Space):
                 f"`weights` has shape {shape_of(self.weights)}, which does not fit the space's "
                 f"shape {self.shape}. Pass a number or one weight per entry."
             )
+        seal(self, "`weights` of ArraySpace", self.weights, self.weights)
 
     @property
     def size(self) -> int:

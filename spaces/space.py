@@ -10,8 +10,6 @@ import numpy as np
 class Space(abc.ABC):
     """A Hilbert space over the reals. Complex entries pair by Re⟨x, y⟩."""
 
-    __slots__ = ()
-
     @property
     @abc.abstractmethod
     def size(self) -> int:

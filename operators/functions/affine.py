@@ -62,18 +62,15 @@ class Slab(Function):
         if largest_magnitude(self.a) == 0:
             raise ValueError("`a` is zero, so it is the normal of no plane. Drop the constraint.")
 
-    def _norm(self, shape: Shape) -> float:
-        if shape not in self.memo:
-            self.memo[shape] = norm_over(self.a, shape)
-        return self.memo[shape]
-
-    def _normal(self, xp: Namespace, x: Array) -> Array:
-        """Return a/‖a‖ with the shape of x."""
-        return xp.zeros_like(x) + operand(self.a, x) * (1 / self._norm(tuple(x.shape)))
+    def _normal(self, xp: Namespace, x: Array) -> tuple[Array, float]:
+        """Return a/‖a‖ with the shape of x, and ‖a‖. Neither is kept, as `a` may be refilled."""
+        norm = norm_over(self.a, tuple(x.shape))
+        return xp.zeros_like(x) + operand(self.a, x) * (1 / norm), norm
 
     def _excess(self, xp: Namespace, v: Array, factor: Array = 1.0) -> Array:
         """Return v minus its projection on the slab scaled by `factor`."""
-        normal, factor = self._normal(xp, v), factor / self._norm(tuple(v.shape))
+        normal, norm = self._normal(xp, v)
+        factor = factor / norm
         height = nearest = in_precision(inner(normal, v), v)
         if self.lo > -math.inf:
             nearest = xp.maximum(nearest, factor * self.lo)
@@ -98,16 +95,16 @@ class Slab(Function):
         return Ray(d - self.support_ray(xp, d).direction, 0.0)
 
     def support_ray(self, xp: Namespace, d: Array) -> Ray:
-        normal = self._normal(xp, d)
+        normal, norm = self._normal(xp, d)
         height = float(inner(normal, d))
         height += float(inner(normal, d - height * normal))  # The rounding of a long sum.
         bound = self.hi if height > 0 else self.lo
         if math.isinf(bound):
             return Ray.origin(d)
-        return Ray(height * normal, height * bound / self._norm(tuple(d.shape)))
+        return Ray(height * normal, height * bound / norm)
 
     def sizes(self, shape: Shape) -> Sizes:
-        return Sizes(argument=max(self.lo, -self.hi, 0.0) / self._norm(shape))
+        return Sizes(argument=max(self.lo, -self.hi, 0.0) / norm_over(self.a, shape))
 
     def data(self) -> Iterable[Datum]:
         return [Datum("the normal `a`", self.a, Role.MEASUREMENT)]
@@ -168,9 +165,9 @@ class AffineSet(Function):
             else self.A.probe_space(self.A.codomain, False).zeros() + self.b
         )
 
-    @functools.cached_property
+    @property
     def _nearest(self) -> Array:
-        """The solution of least norm."""
+        """The solution of least norm. It is not kept, as `b` may be refilled."""
         return self._lift(self._right_side)
 
     @functools.cached_property

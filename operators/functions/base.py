@@ -7,9 +7,10 @@ import functools
 import inspect
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from operators.bounds import Bound, Origin
+from operators.changes import check_again, glanced_at, made_from
 from operators.data import Datum, Role, Sizes, attribute_data
 from operators.display import call_text
 from operators.functions.arithmetic import pairing
@@ -49,6 +50,8 @@ class Function(abc.ABC):
     """
 
     __array_ufunc__ = None
+    # True if something that is computed from the function's own arrays is kept.
+    _derives_from_data: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -91,7 +94,7 @@ class Function(abc.ABC):
     def __call__(self, x: Any) -> float:
         x = self._argument(x, "x")
         try:
-            return float(self.value(namespace(x), x))
+            return float(glanced_at(self).value(namespace(x), x))
         except NeedsWholeArray as refusal:
             refusal.blame(repr(self))
             raise
@@ -99,7 +102,8 @@ class Function(abc.ABC):
     def prox(self, v: Any, step: Any = 1.0) -> Array:
         """Return the minimiser of step·f(x) + ½‖x − v‖². `step` may be an array."""
         given, v = v, self._argument(v, "v")
-        return returned(finish(self.proximal(v, checked_step(step, v, self)), v), given)
+        f = glanced_at(self)
+        return returned(finish(f.proximal(v, checked_step(step, v, f)), v), given)
 
     def shifted(self, b: Any) -> Function:
         """Return x ↦ f(x − b)."""
@@ -345,6 +349,11 @@ class Function(abc.ABC):
                 "`linear(op, domain=ArraySpace(shape))`."
             )
 
+    def _accepts_refill(self) -> bool:
+        """Refuse new entries that the constructor would; say whether what was derived still holds."""
+        check_again(self)
+        return not self._derives_from_data
+
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Function, method)
 
@@ -363,7 +372,7 @@ class Function(abc.ABC):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> Function:
-        return self * (1 / as_positive(divisor, "divisor"))
+        return made_from(self * (1 / as_positive(divisor, "divisor")), self, "a divisor", divisor)
 
     def __add__(self, other: Any) -> Function:
         return _calculus().add(self, other)

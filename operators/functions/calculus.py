@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 
+from operators.changes import derived_from, made_from, seals_in
 from operators.functions.base import Function
 from operators.functions.composed import Composed
 from operators.functions.derived import Conjugate, Scaled
@@ -34,19 +35,21 @@ def scale(f: Function, weight: Any) -> Function:
             f"{f!r} has the weight {smallest:g}, but a negative multiple of a convex function is "
             "not convex. Pass weights of at least 0."
         )
-    return _scale(f, clean)
+    return _scale(f, clean, weight)
 
 
-def _scale(f: Function, c: Array) -> Function:
-    """Move the weight onto the innermost functions."""
+def _scale(f: Function, c: Array, given: Any = None) -> Function:
+    """Move the weight c, made from `given`, onto the innermost functions."""
     if isinstance(f, (Sum, SeparableSum)):
-        return type(f)(tuple(_scale(term, c) for term in f.terms))
+        return type(f)(tuple(_scale(term, c, given) for term in f.terms))
     if isinstance(f, Composed):
-        return attrs.evolve(f, outer=_scale(f.outer, c))
+        return attrs.evolve(f, outer=_scale(f.outer, c, given))
     if shape_of(c) and isinstance(f, Constant):
         raise TypeError(f"The constant {f!r} has no entries to weigh. Add it after the weights.")
+    if shape_of(c) and isinstance(f, Scaled):
+        return _scale(weigh(f.function, c, given), f.weight)
     if shape_of(c):
-        return _scale(weigh(f.function, c), f.weight) if isinstance(f, Scaled) else weigh(f, c)
+        return weigh(f, c, given)
     if c == 1 or f.is_indicator:
         return f
     if c == 0:
@@ -57,7 +60,7 @@ def _scale(f: Function, c: Array) -> Function:
 def subtract(f: Function, other: Any) -> Function:
     """Return f − other, for a number or a linear term."""
     if isinstance(other, Linear):
-        return add(f, Linear(-other.c))
+        return add(f, derived_from(Linear(-other.c), seals_in(other)))
     if is_number(other):
         return add(f, -float(other))
     raise TypeError(
@@ -74,8 +77,9 @@ def shift(f: Function, b: Any) -> Function:
         return Sum(tuple(shift(term, b) for term in f.terms))
     if isinstance(f, Composed) and not f.has_prox:  # This form can still be dualised.
         offset = f.inner.domain.zeros() + b if is_number(b) and f.inner.domain else b
-        return Composed(shift(f.outer, f.inner(offset)), f.inner)
-    shifted = Shifted(f, as_data(b, "b"))
+        outer = made_from(shift(f.outer, f.inner(offset)), f.outer, "the shift `b`", b)
+        return Composed(outer, f.inner)
+    shifted = Shifted(f, b)
     return shifted.merged() if is_deep(shifted) else shifted
 
 

@@ -7,15 +7,18 @@ import attrs
 import numpy as np
 
 from spaces.inputs import as_data, as_number
+from spaces.seal import seal
 
 
 def data_field(name: str, default: Any = attrs.NOTHING, **rules: bool) -> Any:
     """Return a field that holds a finite number or array; `rules` are those of `as_data`."""
 
-    def convert(value: Any) -> Any:
-        return as_data(value, name, **rules)
+    def convert(value: Any, owner: object) -> Any:
+        data = as_data(value, name, **rules)
+        seal(owner, f"`{name}` of {type(owner).__name__}", value, data)
+        return data
 
-    return attrs.field(default=default, converter=convert)
+    return attrs.field(default=default, converter=attrs.Converter(convert, takes_self=True))
 
 
 def number_field(name: str, default: Any = attrs.NOTHING, **bounds: float) -> Any:

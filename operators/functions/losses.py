@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -14,7 +14,6 @@ from operators.functions.projections import project_modulus
 from operators.functions.rays import Ray
 from operators.functions.special import logistic_root, sigmoid, softplus
 from spaces.backend import Array, Namespace, Shape, extremes, operand
-from spaces.inputs import as_data
 from spaces.tracing.primitives import squared_modulus
 
 
@@ -64,21 +63,18 @@ class Huber(Function):
         return [Datum("`b` of Huber", self.b, Role.MEASUREMENT)]
 
 
-def _as_labels(labels: Any) -> Array:
-    labels = as_data(labels, "labels", real=True)
-    if extremes(abs(labels)) != (1.0, 1.0):
-        raise ValueError("`labels` must be −1 or 1. For labels 0 and 1, pass `2 * labels - 1`.")
-    return labels
-
-
 @attrs.frozen(eq=False, repr=False)
 class MarginLoss(Function):
     """A loss of the margins labels·x that vanishes as they grow, and else rises at rate 1."""
 
-    labels: Array = attrs.field(default=1.0, converter=_as_labels)
+    labels: Array = data_field("labels", 1.0, real=True)
     separable: ClassVar[bool] = True
     real_only: ClassVar[bool] = True
     full_domain: ClassVar[bool] = True
+
+    def __attrs_post_init__(self) -> None:
+        if extremes(abs(self.labels)) != (1.0, 1.0):
+            raise ValueError("`labels` must be −1 or 1. For labels 0 and 1, pass `2 * labels - 1`.")
 
     def signed(self, x: Array) -> Array:
         """Return labels·x. This is its own inverse."""

@@ -7,10 +7,12 @@ from typing import Any
 import attrs
 
 from operators.bounds import Bound
+from operators.changes import derived_from, own_seals
 from operators.data import Datum, Role, Sizes, brief, norm_over
 from operators.functions.arithmetic import entry_pairing, indicator, length, pairing
 from operators.functions.base import Function
 from operators.functions.derived import Derived, bracketed
+from operators.functions.fields import data_field
 from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from spaces.backend import Array, Namespace, Shape, operand
@@ -20,7 +22,7 @@ from spaces.backend import Array, Namespace, Shape, operand
 class Shifted(Derived):
     """x ↦ f(x − b)."""
 
-    b: Array
+    b: Array = data_field("b")
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -33,10 +35,11 @@ class Shifted(Derived):
 
     def merged(self) -> Function:
         """Return the function with the shifts directly inside added to this one."""
-        f, b = self.function, self.b
+        f, b, seals = self.function, self.b, [*own_seals(self)]
         while isinstance(f, Shifted):
+            seals += own_seals(f)
             b, f = b + f.b, f.function
-        return Shifted(f, b)
+        return self if f is self.function else derived_from(Shifted(f, b), seals)
 
     def expanded(self, shape: Shape) -> Function:
         inside = self.function.expanded(shape)

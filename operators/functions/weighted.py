@@ -3,26 +3,30 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
 from operators.bounds import Bound
+from operators.changes import derived_from
 from operators.data import Datum, Role, Sizes, brief, norm_over
 from operators.functions.arithmetic import nonzero
 from operators.functions.base import Function
 from operators.functions.derived import Derived
+from operators.functions.fields import data_field
 from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from operators.maps.scalings import Diagonal
 from spaces.backend import Array, Namespace, Shape, extremes, operand
+from spaces.seal import seal, seals_on
 
 
 @attrs.frozen(eq=False, repr=False)
 class Weighted(Derived):
     """Σ wᵢ fᵢ(xᵢ). A weight of zero removes its term, even if that is a constraint."""
 
-    weights: Array
+    weights: Array = data_field("weights", real=True)
+    _derives_from_data: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -42,6 +46,14 @@ class Weighted(Derived):
     @functools.cached_property
     def _range(self) -> tuple[float, float]:
         return extremes(self.weights)
+
+    def _accepts_refill(self) -> bool:
+        Derived._accepts_refill(self)
+        if (smallest := extremes(self.weights)[0]) < 0:
+            raise ValueError(f"{self!r} now has the weight {smallest:g}, but needs at least 0.")
+        # Without curvature, all that is derived from the weights is whether some are zero.
+        curved = self.function.strong_convexity > 0 or self.function.smoothness_bound is not None
+        return not curved and (smallest > 0 or self._range[0] == 0)
 
     @functools.cached_property
     def _diagonal(self) -> Diagonal:
@@ -144,8 +156,12 @@ class Weighted(Derived):
         return f"{brief(self.weights)} * {self.function!r}"
 
 
-def weigh(f: Function, weights: Array) -> Function:
-    """Return `f` with nonnegative `weights`, joined with any that it has."""
+def weigh(f: Function, weights: Array, given: Any) -> Function:
+    """Return `f` with nonnegative `weights`, made from `given`, joined with any that it has."""
     if isinstance(f, Weighted):
-        return Weighted(f.function, f.weights * weights)
-    return Weighted(f, weights)
+        result = derived_from(Weighted(f.function, f.weights * weights), seals_on(f))
+    else:
+        result = Weighted(f, weights)
+    if result.weights is not given:
+        seal(result, "an array of weights", given, result.weights)
+    return result

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from operators.changes import derived_from, seals_in
 from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Diagonal, Identity, scaling, scaling_entries
@@ -36,7 +37,8 @@ def multiply(L: LinearMap, factor: Any, *, on_left: bool) -> LinearMap:
             f"An array of shape {shape_of(weights)} cannot scale the entries of {space!r}. "
             "To apply the map to it, write `L(x)`."
         )
-    return compose(Diagonal.open(weights), L) if on_left else compose(L, Diagonal.open(weights))
+    diagonal = Diagonal.given(factor, weights)
+    return compose(diagonal, L) if on_left else compose(L, diagonal)
 
 
 def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
@@ -103,7 +105,8 @@ def _whole(L: LinearMap) -> Terms:
     if len(L.terms) <= 1:
         return L.terms
     if all(atom.entrywise for atom in L.parts):
-        return {(Diagonal.open(scaling_entries(L.terms), L.domain),): 1.0}
+        joined = Diagonal.open(scaling_entries(L.terms), L.domain)
+        return {(derived_from(joined, seals_in(L)),): 1.0}
     return {(L,): 1.0}
 
 

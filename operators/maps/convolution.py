@@ -16,6 +16,7 @@ from operators.maps.fourier import Multiplier
 from spaces import ArraySpace
 from spaces.backend import Array, Shape, copy, floating, is_complex, namespace, to_host
 from spaces.inputs import as_finite, as_shape
+from spaces.seal import seal
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
 
@@ -43,7 +44,7 @@ class Convolution(LinearMap):
     author: ClassVar[Author] = Author.LIBRARY
 
     def __init__(self, kernel: Any, shape: Any, *, boundary: str = "periodic") -> None:
-        kernel, shape = as_finite(kernel, "kernel"), as_shape(shape)
+        given, kernel, shape = kernel, as_finite(kernel, "kernel"), as_shape(shape)
         if kernel.ndim != len(shape) or not shape:
             raise ValueError(
                 f"`kernel` has {kernel.ndim} axes, but `shape` {shape} has {len(shape)}. Give the "
@@ -53,6 +54,7 @@ class Convolution(LinearMap):
             raise ValueError(f"`boundary` is {boundary!r}. Choose one of {', '.join(_BOUNDARIES)}.")
         weights = to_host(kernel).astype(floating(np.dtype(float), is_complex(kernel)))
         self.__attrs_init__(kernel, shape, boundary, weights)
+        seal(self, "`kernel` of Convolution", given, weights)
 
     @property
     def domain(self) -> ArraySpace:

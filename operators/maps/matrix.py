@@ -11,7 +11,9 @@ from operators.data import Datum, Role
 from operators.maps.base import LinearMap, Sums
 from spaces import ArraySpace
 from spaces.backend import Array, Backend, dtype_of, floating, is_complex, namespace, to_host
+from spaces.digest import digest
 from spaces.inputs import as_finite
+from spaces.seal import seal
 from spaces.tracing.primitives import Author
 
 # Up to this many multiplications an SVD is no slower than an estimate.
@@ -24,6 +26,7 @@ class Matrix(LinearMap):
 
     source: Any
     matrix: Any
+    _version: int = 0  # Tells apart the matrices that one list has held, as a list has no seal.
     author: ClassVar[Author] = Author.LIBRARY
 
     @staticmethod
@@ -42,7 +45,9 @@ class Matrix(LinearMap):
                 matrix.sum_duplicates()
             entries = matrix.data if matrix.nnz else np.zeros(1, matrix.dtype)
             matrix = _sparse_as(matrix, dtype_of(as_finite(entries, "op")))
-        return Matrix(source, matrix)
+        L = Matrix(source, matrix, digest(matrix) if isinstance(source, (list, tuple)) else 0)
+        seal(L, f"the entries of {L!r}", source, matrix)
+        return L
 
     @property
     def domain(self) -> ArraySpace:
@@ -109,7 +114,7 @@ class Matrix(LinearMap):
 
     @property
     def key(self) -> Hashable:
-        return id(self.source)
+        return id(self.source), self._version
 
     def __repr__(self) -> str:
         return "Matrix({}×{})".format(*self.matrix.shape)

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from operators.bounds import Bound
+from operators.changes import derived_from, own_seals
 from operators.data import Datum, Role, brief
 from operators.maps.base import Chain, Combination, LinearMap, Sums, Terms
 from operators.maps.base.combination import spread
@@ -28,6 +29,7 @@ from spaces.backend import (
 )
 from spaces.distributed.array import Scattered, layout_of
 from spaces.inputs import as_data, as_number, as_shape, broadcasts_to, is_number
+from spaces.seal import seal
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
 
@@ -109,12 +111,20 @@ class Diagonal(LinearMap):
             )
         domain = attrs.evolve(domain, layout=domain.layout or layout_of(entries))
         self.__attrs_init__(entries, domain if domain.shape else None)
+        seal(self, f"the entries of {self!r}", d, entries)
 
     @staticmethod
     def open(entries: Array, domain: ArraySpace | None = None) -> "Diagonal":
         """Return the scaling by clean `entries` of any array that they broadcast to."""
         diagonal = object.__new__(Diagonal)
         diagonal.__attrs_init__(entries, domain)
+        return diagonal
+
+    @staticmethod
+    def given(value: Any, entries: Array) -> "Diagonal":
+        """Return `open(entries)` for entries that were made from a user's `value`."""
+        diagonal = Diagonal.open(entries)
+        seal(diagonal, f"the entries of {diagonal!r}", value, entries)
         return diagonal
 
     @property
@@ -137,7 +147,7 @@ class Diagonal(LinearMap):
             d = self.entries  # A Python number must stay one, or it would promote float32.
             conjugate = d.conjugate() if isinstance(d, complex) else namespace(d).conj(d)
             adjoint = self.memo["adjoint"] = Diagonal.open(conjugate, self.domain)
-            adjoint.memo["adjoint"] = self
+            derived_from(adjoint, own_seals(self)).memo["adjoint"] = self
         return self.memo["adjoint"]
 
     @property
@@ -232,6 +242,8 @@ class Mask(Diagonal):
                 "For weights, use `Diagonal`."
             )
         super().__init__(entries, shape)
+        if entries is not keep:
+            seal(self, "`keep` of Mask", keep, entries)
 
     @property
     def symbol(self) -> str:
@@ -243,7 +255,7 @@ def scaling(value: Any, name: str) -> LinearMap:
     if is_number(value):
         c = as_number(value, name)
         return Combination({(): c} if c else {}, None, None)
-    return Diagonal.open(as_data(value, name))
+    return Diagonal.given(value, as_data(value, name))
 
 
 def is_scaling(chain: Chain) -> bool:

@@ -1,7 +1,7 @@
 """Which flat blocks make up `x` and `y`."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -37,8 +37,16 @@ class Roles:
             raise ValueError("`primal` and `dual` name the same block. Give each its own.")
         return Roles(len(paths), x, y)
 
-    def start(self, x0: Any, y0: Any) -> list[Datum | None]:
-        """Return the starting array of each block that has one."""
+    @property
+    def others(self) -> list[int]:
+        """The blocks that are neither in `x` nor in `y`."""
+        named = {*self.primal.values(), *self.dual.values()}
+        return [k for k in range(self.count) if k not in named]
+
+    def start(
+        self, x0: Any, y0: Any, others: Mapping[int, Array] | None = None
+    ) -> list[Datum | None]:
+        """Return the starting array of each block that has one. `others` goes by block number."""
         if y0 is not None and not self.dual:
             raise ValueError(
                 "`y0` was given, but this method has no dual block. Leave it out, or name one "
@@ -50,6 +58,8 @@ class Roles:
                 if part is not None:
                     label = name + "".join(f"[{k}]" for k in path)
                     start[blocks[path]] = _datum(part, label)
+        for k, value in (others or {}).items():
+            start[k] = _datum(value, f"block {k} of x0")
         return start
 
     def pack(self, blocks: Sequence[Array]) -> tuple[Any, Any]:
@@ -62,12 +72,11 @@ class Roles:
         """What the blocks are called in derived updates."""
         if not self.dual and len(self.primal) == self.count > 1:
             return [f"z{subscript(k)}" for k in range(self.count)]
-        others = set(range(self.count)) - {*self.primal.values(), *self.dual.values()}
         names = {}
         for letter, blocks in (
             ("x", self.primal.values()),
             ("y", self.dual.values()),
-            ("w", others),
+            ("w", self.others),
         ):
             for n, k in enumerate(sorted(blocks)):
                 names[k] = letter + (subscript(n) if len(blocks) > 1 else "")

@@ -13,17 +13,28 @@ from splitting.engines.distributed import machine_for
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.program import Program
 from splitting.fixed_point.base import FixedPointOperator, Start
+from splitting.fixed_point.sealed import SealedData, as_it_stands
 
 
 class State:
     """The buffers of a run, which each step updates in place. `x` and `y` return copies.
 
     `whole` says that the buffers hold the output of a finished step, even after an exception.
+    `others` starts the blocks that are neither x nor y. `data` is given if it was checked already.
     """
 
-    def __init__(self, T: FixedPointOperator, x0: Any, y0: Any, engine: str) -> None:
+    def __init__(
+        self,
+        T: FixedPointOperator,
+        x0: Any,
+        y0: Any,
+        engine: str,
+        others: Mapping[int, Array] | None = None,
+        data: SealedData | None = None,
+    ) -> None:
+        data = as_it_stands(T)[1] if data is None else data
         self.operator, self.iterations, self.residual, self.whole = T, 0, math.inf, True
-        start = T.roles.start(x0, y0)
+        start = T.roles.start(x0, y0, others)
         spaces = T.spaces(start)
         self.machine = machine = machine_for(spaces, engine)
         pairs = zip(spaces, start, strict=True)
@@ -34,6 +45,7 @@ class State:
         self._gauges: dict[Hashable, Callable[[], float]] = {}
         self.output = self.point
         self.graph = machine.prepare(lambda: self._trace(None, False, False, False))
+        self.data = data.with_responses(T)
 
     def advance(self, *, measure: bool = False, report: bool = True, aside: bool = False) -> bool:
         """Take one step. Return False, with nothing changed, if a user's code gave NaN.
@@ -147,7 +159,7 @@ class State:
 
 def unfused(T: FixedPointOperator) -> list[tuple[str, str]]:
     """Return what runs between the kernels of a step, and why. No buffer is allocated."""
-    graph = State(T, None, None, "array").graph
+    graph = State(T, None, None, "array", data=SealedData()).graph
     varying: set[Node] = set()
     for node in graph:  # A call on constants alone runs once, and not in every step.
         if node.op == "state" or not varying.isdisjoint(node.args):

@@ -111,11 +111,14 @@ class Sweep(FixedPointOperator):
 
     def _start_auxiliary_blocks(self, machine: Machine, start: Start) -> None:
         """Solve for each unnamed block that is a function of the others, as w = ∇h(x) in PD3O."""
-        named = {*self.roles.primal.values(), *self.roles.dual.values()}
+        inclusion, others = self.inclusion, self.roles.others
         for update in self.plan.updates:
-            if isinstance(update, InverseUpdate) and update.block not in named:
-                value = update.run(Values(*[start.point] * 3))[update.block].value
-                machine.load({start.point[update.block]: value})
+            if isinstance(update, InverseUpdate) and (k := update.block) in others:
+                # Only a row that looks at earlier iterates has a value that is worth keeping.
+                looks_back = inclusion.metric[k] or inclusion.forward[k] or inclusion.momentum[k]
+                if not (start.given[k] and looks_back):
+                    value = update.run(Values(*[start.point] * 3))[k].value
+                    machine.load({start.point[k]: value})
 
     def inertial(self, lam: float) -> FixedPointOperator:
         """Return T with inertia. A nonlinear metric ∇J⁰ is extrapolated itself, in place of z."""

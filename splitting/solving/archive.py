@@ -2,21 +2,25 @@
 
 import contextlib
 import json
+import math
 import os
 import pathlib
 import shutil
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from spaces.backend import Array, to_host
+from splitting.solving.header import Damaged, check_header
+from splitting.solving.lock import Busy, locked
 
 FORMAT = 1
 _KIND, _HEADER = "splitting checkpoint", "header.json"
-_REQUIRED = {"problem", "engine", "iterations", "status", "seconds", "history"}
+# Files are written uncompressed. One that was packed later may unfold to this size, or this factor.
+_LARGEST_UNFOLDED, _LARGEST_FACTOR = 2**26, 20
 
 
 def to_json(value: Any) -> str:
@@ -31,22 +35,30 @@ class Archive:
     path: pathlib.Path
 
     @staticmethod
-    def at(path: Any) -> "Archive":
-        """Return the archive at a user's path, after making sure that it can be written."""
+    @contextlib.contextmanager
+    def at(path: Any) -> Iterator["Archive"]:
+        """Reserve the archive at a user's path, after making sure that it can be written."""
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(f"`checkpoint` must be a path, not {type(path).__name__}.")
         archive = Archive(pathlib.Path(os.path.realpath(os.path.expanduser(path))))
         if archive.path.exists() and not archive.path.is_file():
             raise ValueError(f"`checkpoint` is {archive.path}, which is not a file. Name a file.")
-        try:
-            archive._partial.touch()
-            archive._partial.unlink()
-        except OSError as error:
-            raise ValueError(
-                f"`checkpoint` is {archive.path}, which cannot be written: {error.strerror}. "
-                "Name a file in an existing folder that you may write to."
-            ) from None
-        return archive
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(locked(archive.path.with_name(archive.path.name + ".lock")))
+                archive._partial.touch()
+                archive._partial.unlink()
+            except Busy:
+                raise ValueError(
+                    f"The checkpoint {archive.path} is in use by another run. Wait until that has "
+                    "ended, or give each run a path of its own."
+                ) from None
+            except OSError as error:
+                raise ValueError(
+                    f"`checkpoint` is {archive.path}, which cannot be written: {error}. "
+                    "Name a file in an existing folder that you may write to."
+                ) from None
+            yield archive
 
     @property
     def _partial(self) -> pathlib.Path:
@@ -86,11 +98,14 @@ class Archive:
         with open(self.path, "rb") as file:
             try:
                 archive = zipfile.ZipFile(file)
+                _check_sizes(archive, os.fstat(file.fileno()).st_size)
                 header = json.loads(archive.read(_HEADER))
-                newer = header["kind"] == _KIND and header["format"] > FORMAT
+                version = header["format"]
+                if header["kind"] != _KIND or type(version) is not int or version < 1:
+                    raise Damaged("its header is not ours")
+                newer = version > FORMAT
                 if not newer:
-                    if header["kind"] != _KIND or not header.keys() >= _REQUIRED:
-                        raise ValueError("its header is not ours")
+                    check_header(header)
                     for member in set(archive.namelist()) - {_HEADER}:
                         if wanted(name := member.removesuffix(".npy")):
                             arrays[name] = _checked_array(archive, member)
@@ -100,7 +115,7 @@ class Archive:
                 raise self.refusal(f"is truncated, damaged or no checkpoint ({error})") from None
         if newer:
             raise self.refusal(
-                f"has format {header['format']}, which needs a newer release of splitting than "
+                f"has format {version}, which needs a newer release of splitting than "
                 f"this one, with format {FORMAT}"
             )
         return header, arrays
@@ -113,9 +128,24 @@ class Archive:
         )
 
 
+def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
+    """Refuse members that claim far more bytes than the file has, before memory is set aside."""
+    claimed = sum(member.file_size for member in archive.infolist())
+    if claimed > max(_LARGEST_UNFOLDED, _LARGEST_FACTOR * size):
+        raise Damaged(f"its {size} bytes claim to hold {claimed}")
+
+
 def _checked_array(archive: zipfile.ZipFile, member: str) -> np.ndarray:
-    """Return an array, after a first pass that tests the checksum before a shape is believed."""
+    """Return an array whose shape and dtype account for exactly the bytes of its member."""
+    npy = np.lib.format
     with archive.open(member) as stream:
-        while stream.read(2**20):
-            pass
-    return np.lib.format.read_array(archive.open(member), allow_pickle=False)
+        if npy.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(stream)
+        stored = archive.getinfo(member).file_size - stream.tell()
+    if dtype.kind not in "fc" or math.prod(shape) * dtype.itemsize != stored:
+        raise Damaged(f"{member} claims shape {shape} and dtype {dtype}, in {stored} bytes")
+    with archive.open(member) as stream:  # Reading to the end tests the checksum.
+        array = npy.read_array(stream, allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)

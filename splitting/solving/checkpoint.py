@@ -7,16 +7,22 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from spaces.backend import Array
+from spaces.distributed.array import Scattered
+from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
-from splitting.bregman.warm import inside_domains
 from splitting.fixed_point.base import FixedPointOperator
 from splitting.fixed_point.roles import Roles
+from splitting.fixed_point.sealed import SealedData
 from splitting.fixed_point.state import State
 from splitting.solving.archive import Archive, to_json
 from splitting.solving.fingerprint import difference, fingerprint
+from splitting.solving.header import Damaged, check_internal, restored
 from splitting.solving.run import Limits, Run
 from splitting.solving.shared_archive import SharedArchive
+from splitting.solving.start import StartingPoint
 
 
 class Checkpoint:
@@ -29,11 +35,18 @@ class Checkpoint:
         self._saved_at = 0
         self._before_step = -1, ""
 
-    def start(self, T: FixedPointOperator, x0: Any, y0: Any, engine: str, limits: Limits) -> Run:
+    def start(
+        self,
+        T: FixedPointOperator,
+        start: StartingPoint,
+        data: SealedData,
+        engine: str,
+        limits: Limits,
+    ) -> Run:
         """Return the run, after refusing a file that belongs to another problem."""
         saved = self._archive.read()
         engine = saved[0]["engine"] if saved and engine == "auto" else engine
-        state = T.init(x0, y0, engine=engine)
+        state = start.state(T, engine, data)
         self._problem = fingerprint(self._what, state)
         run = Run(state, limits) if saved is None else self._continued(state, limits, *saved)
         machine = run.state.machine
@@ -51,16 +64,19 @@ class Checkpoint:
     ) -> Run:
         if (reason := difference(header["problem"], self._problem)) is not None:
             raise self._archive.refusal(f"is from another problem: {reason}")
-        roles, internal = state.operator.roles, header.get("internal") or {}
-        for name, k in _iterate_names(roles).items():
-            shape = getattr(arrays.get(name), "shape", None)
-            if k in roles.primal.values() and shape != state.point[k].shape:
-                raise self._archive.refusal(f"is damaged: it lacks the iterate {name}")
-        fits = _fits(state, internal, arrays)
-        if fits:
-            _load(state, internal, arrays)
-        else:
-            state = _from_iterates(state, arrays)
+        internal, memory = header.get("internal") or {}, None
+        fits = internal.get("layout") == _layout(state)
+        with state.machine.team.guard():  # Each rank sees only the damage to its own parts.
+            try:
+                _check_iterates(state, arrays)
+                if fits:
+                    _load(state, internal, arrays)
+                    initial, blocks = Run(state, limits).memory(), len(state.point)
+                    memory = restored(initial, internal["stopping"], "internal.stopping", blocks)
+            except Damaged as damage:
+                raise self._archive.refusal(f"is damaged: {damage}") from None
+        if not fits:
+            state = _from_iterates(state, internal, arrays)
             warnings.warn(
                 f"The checkpoint {self._archive.path} was written with another method, other steps "
                 "or another release. The run goes on from its iterates, but not bit for bit.",
@@ -68,7 +84,7 @@ class Checkpoint:
             )
         self._saved_at = state.iterations = header["iterations"]
         run = Run(state, limits)
-        run.resume(header["history"], header["seconds"], internal["stopping"] if fits else None)
+        run.resume(header["history"], header["seconds"], memory)
         return run
 
     def is_due(self, run: Run) -> bool:
@@ -87,7 +103,9 @@ class Checkpoint:
             or not all(map(math.isfinite, state.magnitudes()))
         ):
             return
-        cells = {state.output[k]: name for name, k in _iterate_names(run.T.roles).items()}
+        # The file would pass these iterates off as those of the data that it was begun with.
+        state.data.require_unchanged(thorough=True, probe=False)
+        cells = {state.output[k]: name for name, k in _block_names(run.T.roles).items()}
         for number, cell in enumerate(machine.cells):
             cells.setdefault(cell, f"state.{number}")
         began, records = self._before_step
@@ -118,9 +136,9 @@ class Checkpoint:
         self._next = run.seconds + self._interval
 
 
-def _iterate_names(roles: Roles) -> dict[str, int]:
-    """Return the block for each of the names "x", "y" or, inside tuples, "y.0", "y.1", …."""
-    sides = ("x", roles.primal), ("y", roles.dual)
+def _block_names(roles: Roles) -> dict[str, int]:
+    """Return the block for each name: "x", "y", in tuples "y.0", …, and "w.<k>" for any other."""
+    sides = ("x", roles.primal), ("y", roles.dual), ("w", {(k,): k for k in roles.others})
     return {".".join([s, *map(str, path)]): k for s, side in sides for path, k in side.items()}
 
 
@@ -131,30 +149,71 @@ def _layout(state: State) -> str:
     return hashlib.sha256(to_json(facts).encode()).hexdigest()[:32]
 
 
-def _fits(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> bool:
-    if internal.get("layout") != _layout(state):
-        return False
-    records = zip(state.machine.records, internal["records"], strict=True)
-    has_fields = all(record.keys() <= saved.keys() for record, saved in records)
-    return has_fields and all(name in arrays for name in internal["cells"])
-
-
 def _load(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-    names = dict(zip(state.machine.cells, internal["cells"], strict=True))
-    state.machine.load({cell: arrays[name] for cell, name in names.items()})
-    state.set_records(internal["records"])
-    outputs = _iterate_names(state.operator.roles).items()
-    state.set_output({k: arrays[name] for name, k in outputs if names[state.point[k]] != name})
+    machine, blocks = state.machine, len(state.point)
+    check_internal(internal, len(machine.cells), len(machine.records))
+    if len(set(internal["cells"])) < len(machine.cells):
+        raise Damaged("its field `internal.cells` names an array twice")
+    names = dict(zip(machine.cells, internal["cells"], strict=True))
+    machine.load({cell: _member(arrays, name, cell) for cell, name in names.items()})
+    pairs = zip(machine.records, internal["records"], strict=True)
+    state.set_records([restored(*pair, "internal.records", blocks) for pair in pairs])
+    outputs = {}
+    for name, k in _block_names(state.operator.roles).items():
+        # Release 0.1 did not save the output of a block that is neither x nor y.
+        if names[state.point[k]] != name and (name in arrays or not name.startswith("w")):
+            outputs[k] = _member(arrays, name, state.point[k])
+    state.set_output(outputs)
 
 
-def _from_iterates(state: State, arrays: Mapping[str, Array]) -> State:
-    """Return a new state that starts at the saved x and, if it has the same blocks, y."""
-    T, spaces = state.operator, state.machine.spaces
+def _member(arrays: Mapping[str, Array], name: str, cell: Node) -> Array:
+    """Return the saved array for a cell, which would otherwise broadcast or cast it."""
+    if name not in arrays:
+        raise Damaged(f"it lacks the array {name}")
+    array = arrays[name]
+    if not _is_like(array, cell):
+        raise Damaged(
+            f"its array {name} has the shape {array.shape} and dtype {array.dtype}, in place of "
+            f"{cell.shape} and {cell.dtype}"
+        )
+    return array
+
+
+def _is_like(array: Array | None, cell: Node) -> bool:
+    return array is not None and (array.shape, array.dtype) == (cell.shape, cell.dtype)
+
+
+def _check_iterates(state: State, arrays: Mapping[str, Array]) -> None:
+    """Refuse a file without an x for this problem. Another method may have another y."""
+    roles = state.operator.roles
+    for name, k in _block_names(roles).items():
+        if k in roles.primal.values():
+            _member(arrays, name, state.point[k])
+        array = arrays.get(name, 0.0)
+        if not np.isfinite(array.local if isinstance(array, Scattered) else array).all():
+            raise Damaged(f"its iterate {name} is not finite")
+
+
+def _from_iterates(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> State:
+    """Return a new state that starts at the saved x and at the other blocks, if it has the same."""
+    T, spaces, cells = state.operator, state.machine.spaces, internal.get("cells")
     blocks: list[Array | None] = [None] * T.roles.count
-    for name, k in _iterate_names(T.roles).items():
+    for name, k in _block_names(T.roles).items():
         found = arrays.get(name)
-        if found is not None and (found.shape, found.dtype) == (spaces[k].shape, spaces[k].dtype):
-            blocks[k] = spaces[k].backend.put(found, found.dtype)
-    x, y = inside_domains(T, *T.roles.pack(blocks))
-    has_dual = all(blocks[k] is not None for k in T.roles.dual.values())
-    return T.init(x, y if has_dual else None, engine=state.machine.engine)
+        if found is None and k in T.roles.others and _is_inner_block(cells, k):
+            found = arrays.get(f"state.{k}")
+        if _is_like(found, state.point[k]):
+            blocks[k] = spaces[k].backend.put(found, spaces[k].dtype)
+    x, y = T.roles.pack(blocks)
+    if any(blocks[k] is None for k in T.roles.dual.values()):
+        start = StartingPoint.after(T, x, None, {})
+    else:
+        others = {k: blocks[k] for k in T.roles.others if blocks[k] is not None}
+        start = StartingPoint.after(T, x, y, others)
+    return start.state(T, state.machine.engine, state.data)
+
+
+def _is_inner_block(cells: Any, k: int) -> bool:
+    """Say whether `state.<k>` of a file of release 0.1 is a block: it is if x or y comes later."""
+    later = cells[k + 1 :] if isinstance(cells, list) else []
+    return any(str(name).startswith(("x", "y")) for name in later)

@@ -3,7 +3,7 @@
 import functools
 import html
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -11,6 +11,7 @@ import attrs
 from splitting.analysis.plotting import axes
 from splitting.certificates.certificate import Certificate
 from splitting.fixed_point.base import FixedPointOperator
+from splitting.fixed_point.sealed import SealedData
 
 
 class Check(NamedTuple):
@@ -43,6 +44,8 @@ class Result:
     seconds: float
     advice: str = ""
     _gap: Callable[[Any, Any], float | None] | None = None
+    _data: SealedData | None = None  # None if `_gap` does not read the data.
+    _others: Mapping[int, Any] = attrs.field(factory=dict)  # The blocks that are neither x nor y.
 
     @property
     def converged(self) -> bool:
@@ -56,7 +59,15 @@ class Result:
 
     @functools.cached_property
     def gap(self) -> float | None:
-        """The duality gap at (x, y), a bound on the error in value; None unless it is finite."""
+        """The duality gap at (x, y), a bound on the error in value; None unless it is finite.
+
+        It is computed when it is first read, which must be before the data change.
+        """
+        if self._data is not None and (name := self._data.changed(thorough=True)) is not None:
+            raise ValueError(
+                f"The data have changed since the run: {name}. The gap would pair the old answer "
+                "with the new problem. Read `gap` before changing them, or solve again."
+            )
         value = self._gap(self.x, self.y) if self._gap else None
         return value if value is not None and math.isfinite(value) else None
 

@@ -169,7 +169,9 @@ class Run:
     def result(self, *, take: bool) -> Result:
         """Return the current output. With `take` it gets the run's own buffers."""
         state, blocks = self.state, self.state.blocks()
-        x, y = self.T.roles.pack([state.machine.shown(b if take else copy(b)) for b in blocks])
+        shown = [state.machine.shown(b if take else copy(b)) for b in blocks]
+        x, y = self.T.roles.pack(shown)
+        data = state.data.with_attributes(self.T) if take else state.data
         gap: Callable[[Any, Any], float | None] = functools.partial(duality_gap, self.T)
         if self.team is not ALONE:  # It takes all ranks, and later only one may ask.
             value = gap(*self.T.roles.pack(blocks)) if take else None
@@ -177,6 +179,7 @@ class Run:
         return Result(
             x, y, self.status, state.iterations, state.residual, self.history, self.T,
             state.machine.engine, self.total_seconds, self._advice(), gap,
+            data if self.team is ALONE else None, {k: shown[k] for k in self.T.roles.others},
         )  # fmt: skip
 
     def _advice(self) -> str:

@@ -1,5 +1,6 @@
 """One checkpoint file for all MPI ranks, so that it is replaced at one moment for all."""
 
+import contextlib
 import pathlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,11 +15,17 @@ from spaces.distributed.team import Ranks, Team
 from splitting.solving.archive import Archive
 
 
-def archive_at(path: Any, team: Team) -> "Archive | SharedArchive":
-    """Return the archive at a user's path, after making sure that it can be written."""
-    if not isinstance(team, Ranks):
-        return Archive.at(path)
-    return SharedArchive(team.gather(Archive.at(path) if team.rank == 0 else None)[0], team)
+@contextlib.contextmanager
+def archive_at(path: Any, team: Team) -> Iterator["Archive | SharedArchive | None"]:
+    """Reserve the archive at a user's path, if there is one. Rank 0 does so for all."""
+    if path is None:
+        yield None
+    elif not isinstance(team, Ranks):
+        with Archive.at(path) as archive:
+            yield archive
+    else:
+        with Archive.at(path) if team.rank == 0 else contextlib.nullcontext() as own:
+            yield SharedArchive(team.gather(own)[0], team)
 
 
 @attrs.frozen
@@ -61,10 +68,20 @@ class SharedArchive:
         if saved is None:
             return None
         header, arrays = saved
-        for name, (axis, edges) in header.get("splits", {}).items():
-            if len(edges) == team.size + 1 and name + own in arrays:
-                arrays[name] = Scattered(arrays.pop(name + own), Layout(team, axis, tuple(edges)))
+        with team.guard():  # Each rank sees only the damage to its own parts.
+            for name, (axis, edges) in (header.get("splits") or {}).items():
+                if len(edges) == team.size + 1:
+                    layout = Layout(team, axis, tuple(edges))
+                    arrays[name] = self._joined(name, arrays.pop(name + own, None), layout)
         return header, arrays
+
+    def _joined(self, name: str, part: Array | None, layout: Layout) -> Scattered:
+        start, stop = layout.edges[self.team.rank : self.team.rank + 2]
+        if part is None or not -part.ndim <= layout.axis < 0:
+            raise self.refusal(f"is damaged: it lacks a part of {name}")
+        if part.shape[layout.axis] != stop - start:
+            raise self.refusal(f"is damaged: a part of {name} has the shape {part.shape}")
+        return Scattered(part, layout)
 
 
 def _scattered(arrays: Mapping[str, Array]) -> dict[str, Scattered]:

@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from spaces.inputs import as_count, as_number, is_number
-from splitting.bregman.warm import inside_domains
 from splitting.certificates.certificate import UncertifiedWarning
 from splitting.fixed_point.base import FixedPointOperator
+from splitting.fixed_point.sealed import SealedData, as_it_stands
 from splitting.methods.default import default_method
 from splitting.solving.agreement import require_agreement, team_of
 from splitting.solving.checkpoint import Checkpoint
 from splitting.solving.result import ConvergenceWarning, Interrupted, Result
 from splitting.solving.run import Limits, Run
 from splitting.solving.shared_archive import archive_at
+from splitting.solving.start import StartingPoint
 from splitting.solving.watch import Progress, deferred_interrupt
 
 DEFAULT_MAX_ITER = 20_000
@@ -40,7 +41,7 @@ def solve(
 ) -> Result:
     """Minimise an objective or a `Problem`, or find a fixed point of an operator T.
 
-    The run starts at `x0` and `y0`, zero by default; a `Result` as `x0` gives both. It ends when
+    The run starts at `x0` and `y0`, zero by default; a `Result` as `x0` gives all its blocks. It ends when
     the relative optimality residual is at most `tol`, after `max_iter` steps (20 000, with a
     warning, if none is given) or `time_limit` seconds, or when `callback`, which gets a snapshot
     after each step, returns True. `tol=0, max_iter=n` takes exactly n steps.
@@ -52,6 +53,7 @@ def solve(
 
     With `checkpoint`, the run is saved to that file every `checkpoint_interval` seconds and when
     it ends. The same call again continues it bit for bit; `max_iter` counts from the very start.
+    A path that another run is using is refused.
 
     >>> import splitting as sp
     >>> sp.solve(sp.SquaredL2([3.0, -0.5]) + sp.L1()).x.round(3) + 0
@@ -65,14 +67,19 @@ def solve(
             team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
             average=average, engine=engine, check_every=check_every, checkpoint=checkpoint,
         )  # fmt: skip
+        what, data = as_it_stands(what)
         T = _method(what, average)
         limits = _limits(T, tol, max_iter, time_limit, check_every)
         interval = _seconds(checkpoint_interval, "checkpoint_interval")
-        archive = None if checkpoint is None else archive_at(checkpoint, team)
-        saver = None if archive is None else Checkpoint(archive, interval, what)
-        run = _start(T, x0, y0, limits, engine, saver)
-        bar = Progress(progress if team.rank == 0 else False, limits.max_iter if tol == 0 else None)
-        interrupted = _drive(run, saver, callback, bar)
+        with archive_at(checkpoint, team) as archive:
+            saver = None if archive is None else Checkpoint(archive, interval, what)
+            run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine, saver)
+            length = limits.max_iter if tol == 0 else None
+            bar = Progress(progress if team.rank == 0 else False, length)
+            interrupted = _drive(run, saver, callback, bar)
+        # A callback is the one likely place for a change, and worth another pass over the data.
+        (watched,) = team.any(callback is not None)
+        run.state.data.require_unchanged(thorough=watched, probe=not interrupted)
         result = run.result(take=True)
     run.state.machine.release()
     if interrupted:
@@ -141,13 +148,16 @@ def iterate(
             team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
             average=average, engine=engine, check_every=check_every,
         )  # fmt: skip
+        what, data = as_it_stands(what)
         T = _method(what, average)
-        run = _start(T, x0, y0, _limits(T, tol, max_iter, time_limit, check_every), engine)
+        limits = _limits(T, tol, max_iter, time_limit, check_every)
+        run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine)
 
     def snapshots() -> Iterator[Result]:
         while run.status == "running":
             with team.guard():
                 run.advance(report=True)
+                run.state.data.require_unchanged(thorough=run.status != "running")
                 snapshot = run.result(take=False)
             yield snapshot
 
@@ -184,36 +194,19 @@ def _limits(
     )
 
 
-def _dual_start(T: FixedPointOperator, earlier: Result) -> Any:
-    """Return the dual of an earlier result, unless T splits the problem into other blocks."""
-    try:
-        x, y = inside_domains(T, earlier.x, earlier.y)
-        T.spaces(T.roles.start(x, y))
-    except (TypeError, ValueError):
-        return None  # If x is at fault, the start says so.
-    return y
-
-
 def _start(
     T: FixedPointOperator,
-    x0: Any,
-    y0: Any,
+    start: StartingPoint,
+    data: SealedData,
     limits: Limits,
     engine: str,
     saver: Checkpoint | None = None,
 ) -> Run:
     """Set up the run, so that bad input fails before the first step."""
-    if callable(x0):
-        raise TypeError(
-            "`x0` must be an array. Pass the terms as one objective, `solve(f + g @ L)`, or as "
-            "`Problem(f, g, L)`."
-        )
-    if isinstance(x0, Result):
-        x0, y0 = inside_domains(T, x0.x, None)[0], _dual_start(T, x0) if y0 is None else y0
     if saver is None:
-        run = Run(T.init(x0, y0, engine=engine), limits)
+        run = Run(start.state(T, engine, data), limits)
     else:
-        run = saver.start(T, x0, y0, engine, limits)
+        run = saver.start(T, start, data, engine, limits)
     if not T.covered:
         warnings.warn(
             f"Running without a guarantee.\n{T.certificate}", UncertifiedWarning, stacklevel=3

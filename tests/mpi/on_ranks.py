@@ -25,6 +25,7 @@ from spaces.distributed import team
 from spaces.distributed.exchange import imported
 from spaces.distributed.layout import NeedsWholeArray
 from tests.support.catalogue import SHAPE, catalogue
+from tests.support.checkpoints import rewrite
 
 WORLD = MPI.COMM_WORLD
 RANK, SIZE = WORLD.rank, WORLD.size
@@ -470,6 +471,54 @@ def check_checkpoints():
     with full, pytest.warns(RuntimeWarning, match="No space left"):
         sp.solve(denoising(), tol=0, max_iter=14, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def check_one_run_on_a_path():
+    path = FOLDER / "busy.npz"
+
+    def intrude(_):
+        with pytest.raises(ValueError, match="in use by another run"):
+            sp.solve(denoising(), max_iter=1, checkpoint=path)
+
+    sp.solve(denoising(), max_iter=2, checkpoint=path, callback=intrude)
+    assert sp.solve(denoising(), tol=0, max_iter=3, checkpoint=path).iterations == 3
+
+
+def check_damage_to_one_rank_s_part():
+    path = FOLDER / "damaged.npz"
+    sp.solve(denoising(), max_iter=2, checkpoint=path)
+    WORLD.Barrier()
+    for change in (lambda part: part[1:], lambda part: part[:, 1:], lambda part: part * np.nan):
+        damaged = FOLDER / "copy.npz"
+        if RANK == 0:
+            shutil.copy(path, damaged)
+            rewrite(damaged, arrays={"x@1": change(np.load(path)["x@1"])})
+        WORLD.Barrier()
+        with pytest.raises(ValueError, match="is damaged"):
+            sp.solve(denoising(), checkpoint=damaged)
+        WORLD.Barrier()
+
+
+def check_data_that_change_on_one_rank():
+    b, weights = scatter(IMAGE, uneven(19)), scatter(np.ones(IMAGE.shape), uneven(19))
+    objective = sp.SquaredL2(b) * weights + 0.25 * sp.L1()
+    sp.solve(objective)
+    if LAST:
+        b.local_array[:] += 1
+        weights.local_array[:] = 4
+    x = sp.solve(objective, tol=1e-9).x.local_array
+    shrinkage = 0.25 / weights.local_array
+    np.testing.assert_allclose(
+        x, b.local_array - np.clip(b.local_array, -shrinkage, shrinkage), atol=1e-7
+    )
+
+    block = pylops.MatrixMult(np.eye(3))
+    objective = sp.L1(1.0) @ pylops_mpi.MPIVStack([block])
+    sp.solve(objective, max_iter=2)
+    if LAST:
+        block.A *= 5
+    with pytest.raises(ValueError, match="have changed"):
+        sp.solve(objective)
 
 
 def check_the_manual():

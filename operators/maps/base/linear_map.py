@@ -13,13 +13,16 @@ import attrs
 import numpy as np
 
 from operators.bounds import Bound, Origin
+from operators.changes import glanced_at, made_from
 from operators.data import Datum, attribute_data
 from operators.maps.base.chains import Chain, Terms
+from operators.maps.base.response import Response
 from spaces import ArraySpace
 from spaces.backend import Array, Backend, copy, dtype_of, floating, is_complex, shape_of
 from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.inputs import as_array, as_number
+from spaces.seal import seals_on
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author, Routine
 
@@ -82,7 +85,7 @@ class LinearMap(abc.ABC):
             raise ValueError(
                 f"`x` has shape {x.shape}, but {self!r} takes shape {self.domain.shape}. Reshape it."
             )
-        result = self.apply(x)
+        result = glanced_at(self).apply(x)
         result = Backend.of(x).put(result, floating(dtype_of(x), is_complex(result)))
         # A map may hand back its input, or a buffer that it reuses.
         return returned(copy(result), given)
@@ -91,6 +94,8 @@ class LinearMap(abc.ABC):
         """Return Lx or L*x without checks. `x` may be symbolic; the result may be a view."""
         function = self.backward if adjoint else self.forward
         symbolic = isinstance(x, Node)
+        if not symbolic and self.author is not Author.LIBRARY and "sealed" not in self.memo:
+            self._seal(x, adjoint)
         if symbolic and self.author is not Author.LIBRARY:
             self.require_spaces()
             self.memo["backend"] = x.graph.backend
@@ -110,6 +115,18 @@ class LinearMap(abc.ABC):
             return routine(x, shape=shape)
         return routine(x, shape=shape, complex_valued=self.returns_complex(is_complex(x), adjoint))
 
+    def _seal(self, x: Array, adjoint: bool) -> None:
+        """Note what someone else's map does, before anything is derived from it."""
+        self.require_spaces()
+        space = placed(self.codomain if adjoint else self.domain, Backend.of(x), dtype_of(x))
+        function = functools.partial(self.apply, adjoint=adjoint)
+        self.memo["sealed"] = True
+        try:
+            seals_on(self).append(Response.of(f"what {self!r} computes", function, space))
+        except BaseException:
+            del self.memo["sealed"]
+            raise
+
     def apply_gram(self, x: Array) -> Array:
         """Return L*Lx, as `apply` would."""
         return self.apply(self.apply(x), adjoint=True)
@@ -125,14 +142,14 @@ class LinearMap(abc.ABC):
 
     def norm(self) -> float:
         """Return an upper bound on ‖L‖: a closed form, or a Lanczos estimate plus 1%."""
-        return self.norm_bound().value
+        return glanced_at(self).norm_bound().value
 
     def norm_bound(self) -> Bound:
         """Return `norm()` together with how it is known."""
         if "norm" not in self.memo:
             from operators.maps.spectra import estimate_norm
 
-            self.require_spaces()
+            glanced_at(self).require_spaces()
             self.memo["norm"] = self.known_norm() or estimate_norm(self)
         return self.memo["norm"]
 
@@ -284,7 +301,7 @@ class LinearMap(abc.ABC):
         return _algebra().multiply(self, factor, on_left=True)
 
     def __truediv__(self, divisor: Any) -> LinearMap:
-        return (1 / divisor) * self
+        return made_from((1 / divisor) * self, self, "a divisor", divisor)
 
     def __neg__(self) -> LinearMap:
         return -1.0 * self

@@ -1,0 +1,71 @@
+"""Where a run starts: at the user's arrays, or at all that fits of an earlier run's blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from operators.bregman.update import mirror_updates
+from spaces.backend import Array
+from spaces.inputs import as_array
+from splitting.bregman.warm import inside_domains
+from splitting.fixed_point.base import FixedPointOperator
+from splitting.fixed_point.sealed import SealedData
+from splitting.fixed_point.state import State
+from splitting.solving.result import Result
+
+
+@attrs.frozen(eq=False)
+class StartingPoint:
+    """`x` and `y`, and by their numbers the blocks that are neither. Any may be missing."""
+
+    x: Any
+    y: Any
+    others: Mapping[int, Array] = attrs.field(factory=dict)
+
+    @staticmethod
+    def of(T: FixedPointOperator, x0: Any, y0: Any) -> "StartingPoint":
+        """Return what the arguments `x0` and `y0` of `solve` mean."""
+        if callable(x0):
+            raise TypeError(
+                "`x0` must be an array. Pass the terms as one objective, `solve(f + g @ L)`, or as "
+                "`Problem(f, g, L)`."
+            )
+        if not isinstance(x0, Result):
+            return StartingPoint(x0, y0)
+        others = x0._others if x0.method.roles == T.roles else {}
+        start = StartingPoint.after(T, x0.x, x0.y, others)
+        return start if y0 is None else attrs.evolve(start, y=y0)
+
+    @staticmethod
+    def after(
+        T: FixedPointOperator, x: Any, y: Any, others: Mapping[int, Array]
+    ) -> "StartingPoint":
+        """Return an earlier run's blocks, without those that T splits in another way."""
+        start = StartingPoint(inside_domains(T, x, None)[0], None)
+        try:  # If x is at fault, the start of the run says so.
+            start = _fitting(T, attrs.evolve(start, y=inside_domains(T, None, y)[1]))
+            if others:
+                start = _fitting(T, attrs.evolve(start, others=_inside_domains(T, others)))
+        except (TypeError, ValueError):
+            pass
+        return start
+
+    def state(self, T: FixedPointOperator, engine: str, data: SealedData) -> State:
+        """Return the state of a new run from here."""
+        return State(T, self.x, self.y, engine, self.others, data)
+
+
+def _fitting(T: FixedPointOperator, start: StartingPoint) -> StartingPoint:
+    T.spaces(T.roles.start(start.x, start.y, start.others))
+    return start
+
+
+def _inside_domains(T: FixedPointOperator, blocks: Mapping[int, Array]) -> dict[int, Array]:
+    """Return the blocks with entries that have underflowed to a boundary moved just off it."""
+    moved = dict(blocks)
+    for update in mirror_updates(T.sweep.plan) if T.sweep is not None else ():
+        if (k := update.block) in moved:
+            J = update.prox.generator
+            moved[k] = J.inside(J.checked(as_array(moved[k], "x0"), "`x0`", closed=True))
+    return moved
