@@ -15,7 +15,7 @@ CHECKS = re.findall(r"^def (check_\w+)", SCRIPT.read_text(), re.MULTILINE)
 
 needs_mpi = pytest.mark.skipif(
     MPIEXEC is None or importlib.util.find_spec("pylops_mpi") is None,
-    reason="needs the `mpi` extra",
+    reason="needs the `mpich` extra",
 )
 
 
