@@ -145,6 +145,51 @@ def check_a_wrong_adjoint_on_one_rank():
         sp.solve(sp.SquaredL2(1.0) @ pylops_mpi.MPIBlockDiag([own]))
 
 
+def check_an_operator_that_drops_imaginary_parts():
+    d, x = np.full(3 * SIZE, 1 + 1j), np.tile([1.0, 2, 3], SIZE)
+    own = np.split(d, SIZE)[RANK]
+    for stack in (pylops_mpi.MPIBlockDiag, pylops_mpi.MPIVStack, pylops_mpi.MPIHStack):
+        for entries in (own, own if LAST else own.real):
+            with pytest.raises(TypeError, match="a complex `dtype`"):
+                sp.linear(stack([pylops.Diagonal(entries)]))
+    for parts, dtype in (([pylops.FirstDerivative(3)], complex), ([pylops.Identity(3)], int)):
+        with pytest.raises(TypeError, match="cannot hold"):
+            sp.linear(pylops_mpi.MPIBlockDiag(parts, dtype=dtype))
+    with pytest.raises(ValueError, match="same `dtype`"):
+        sp.linear(pylops_mpi.MPIBlockDiag([pylops.Identity(3, dtype=complex if LAST else float)]))
+    declared = pylops_mpi.MPIBlockDiag([pylops.Diagonal(own, dtype=complex)])
+    scaled = (1 + 1j) * pylops_mpi.MPIBlockDiag([pylops.Diagonal(own.real)])
+    assert_allclose(sp.linear(scaled)(scatter(x)).asarray(), d * x)
+    result = sp.solve(sp.SquaredL2(scatter(d * x)) @ declared, tol=1e-7)
+    assert_allclose(result.x.asarray(), x, atol=1e-5)
+
+
+def check_adjoints_and_multiples_of_stacked_operators():
+    G, y = pylops_mpi.MPIGradient(VOLUME.shape, kind="forward"), normal(3, *VOLUME.shape)
+    expected = sp.Gradient(VOLUME.shape).H(y)
+    for op, c in ((G.H, 1), (G.T, 1), ((2 * G).H, 2), (-G.H, -1)):
+        assert sp.linear(op) == c * sp.linear(G).H
+        assert_allclose(sp.linear(op)(scatter(y, axis=1)).asarray(), c * expected, atol=1e-12)
+
+
+def check_halos():
+    shape = (8, 5)
+    x = normal(*shape)
+
+    def smoothing(grid):
+        halo = pylops_mpi.MPIHalo(shape, 1, proc_grid_shape=grid)
+        local = pylops.Smoothing1D(3, halo.local_extent, axis=0)
+        return halo, halo.H @ pylops_mpi.MPIBlockDiag([local]) @ halo
+
+    halo, product = smoothing((SIZE, 1))
+    with pytest.raises(ValueError, match="crops the halos"):
+        sp.linear(halo).norm()
+    L, serial = sp.linear(product), pylops.Smoothing1D(3, shape, axis=0)
+    assert_allclose(L(scatter(x)).asarray(), serial @ x, atol=1e-12)
+    assert 1 <= L.norm() / np.linalg.norm(serial.todense(), 2) <= 1.011
+    assert sp.linear(smoothing((1, SIZE))[1]).domain.shape == (40,)  # Tiles are not rows.
+
+
 def check_our_stencils_exchange_rows():
     image = normal(400, 300)
     # The blur wraps around, and reaches past a rank that holds a single row.
