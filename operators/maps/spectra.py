@@ -11,7 +11,7 @@ import numpy as np
 from operators.bounds import Bound, Origin
 from operators.maps.base import LinearMap
 from spaces import ArraySpace, Space
-from spaces.backend import dtype_of, is_complex, largest_magnitude
+from spaces.backend import dtype_of, is_complex, largest_magnitude, like
 from spaces.product import Path, leaves, nest, product_of
 from spaces.tracing.primitives import Author
 
@@ -32,7 +32,7 @@ def largest_eigenvalue(apply: Callable[[Any], Any], space: Space, limit: float =
     shortfall = MARGIN / (1 + MARGIN)
     exponent = math.log(1.648 * math.sqrt(2 * space.size) / _FAILURE_CHANCE)
     steps = math.ceil((exponent / math.sqrt(shortfall) + 1) / 2)
-    start = space.random(np.random.default_rng(0))
+    start = _isotropic(space, np.random.default_rng(0))
     current = space.combine(1 / space.norm(start), start, 0.0, start)
     previous, beta = current, 0.0
     diagonal: list[float] = []
@@ -55,6 +55,18 @@ def largest_eigenvalue(apply: Callable[[Any], Any], space: Space, limit: float =
         beside.append(beta)
         previous, current = current, space.combine(1 / beta, image, 0.0, image)
     return _ritz_bound(diagonal, beside)
+
+
+def _isotropic(space: Space, rng: np.random.Generator) -> Any:
+    """Return a normal vector that favours no direction in the inner product of `space`.
+
+    With entries of equal size, a direction of small weight would be all but missing from it.
+    """
+    parts = dict(leaves(space.random(rng)))
+    for path, factor in leaves(space):
+        if (weights := getattr(factor, "weights", None)) is not None:
+            parts[path] = parts[path] * like(weights**-0.5, parts[path])
+    return nest(parts)
 
 
 def _ritz_bound(diagonal: list[float], beside: list[float]) -> float:
@@ -144,14 +156,14 @@ def check_adjoint(L: LinearMap, domain: ArraySpace) -> None:
     """Raise unless Re⟨Lx, y⟩ = Re⟨x, L*y⟩ for random vectors."""
     method = "`backward`" if L.author is Author.USER else "`rmatvec`"
     rng = np.random.default_rng(1)
-    x = domain.random(rng)
+    x = _isotropic(domain, rng)
     image = 1.0 * L.apply(x)
     if not math.isfinite(largest_magnitude(image)):
         raise ValueError(f"{L!r} returned NaN or infinite values. Check its entries.")
     codomain = L.probe_space(L.codomain, is_complex(image))
     scale = codomain.norm(image) / math.sqrt(codomain.size)
     # The second y is along Lx, so that a wrong factor or sign shows at any size.
-    for y in (codomain.random(rng), image / (scale or 1.0)):
+    for y in (_isotropic(codomain, rng), image / (scale or 1.0)):
         try:
             back = L.apply(y, adjoint=True)
         except NotImplementedError:

@@ -80,3 +80,26 @@ def test_closed_forms_survive_the_algebra():
     N, mask = sp.Gradient((6, 7)), sp.Mask(normal((6, 7)) > 0)
     for L in (G @ K, 1 - N.H @ N, sp.stack([K, 3]), mask @ sp.FFT((6, 7)), mask - 3):
         assert L.norm_bound().origin is Origin.PROVED
+
+
+@pytest.mark.parametrize("weight", [1e-16, 1e-30, 1e16])
+def test_an_estimate_sees_a_direction_of_any_weight(weight):
+    d, w = np.linspace(0.5, 1, 2000), np.ones(2000)
+    d[0], w[0] = 1.015, weight
+    space = sp.ArraySpace(2000, weights=w)
+    op = LinearOperator((2000, 2000), lambda x: d * x, lambda y: d * y, dtype=float)
+    assert 1.015 <= sp.linear(op, domain=space, codomain=space).norm() <= 1.015 * 1.011
+
+
+def test_an_adjoint_that_is_wrong_only_where_the_weight_is_small_is_refused():
+    class Slip(sp.LinearMap):
+        domain = codomain = sp.ArraySpace(3, weights=[1e-16, 1, 1])
+
+        def forward(self, x):
+            return x * [5, 1, 1]
+
+        def backward(self, y):
+            return y
+
+    with pytest.raises(ValueError, match="adjoint of Slip is wrong"):
+        Slip().norm()
