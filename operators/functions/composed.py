@@ -9,9 +9,9 @@ import attrs
 
 from operators.bounds import Bound, Origin
 from operators.data import Datum, Sizes
-from operators.functions.arithmetic import common_step, indicator, length
+from operators.functions.arithmetic import common_step, indicator, length, slack
 from operators.functions.base import Function, Unavailable
-from operators.functions.frames import euclidean, frame_scale, remote
+from operators.functions.frames import euclidean, frame_of, remote
 from operators.functions.rays import Ray
 from operators.functions.shifted import value_near
 from operators.functions.solves import quadratic_conjugate, quadratic_maximiser, quadratic_prox
@@ -77,13 +77,28 @@ class Composed(Function, Nested):
     @property
     def _frame(self) -> float | None:
         """The c with inner·inner* = cI, if there is one."""
-        return None if self.on_blocks else frame_scale(self._euclidean)
+        frame = None if self.on_blocks else frame_of(self._euclidean)
+        return frame.scale if frame else None
+
+    @property
+    def _defect(self) -> float:
+        """The relative error of `_frame` that rounding does not explain."""
+        frame = frame_of(self._euclidean)
+        return frame.defect if frame else 0.0
+
+    def _coefficients(self, y: Array, frame: float) -> Array:
+        """Return the z for which inner*(z) is nearest to y."""
+        z = self.inner.apply(y) * (1 / frame)
+        if self._defect:  # Else z would miss a set that it lies on the edge of.
+            z = z + self.inner.apply(y - self._euclidean.apply(z, adjoint=True)) * (1 / frame)
+        return z
 
     def value(self, xp: Namespace, x: Array) -> Any:
         image = self.inner.apply(x)
         if self.on_blocks or not self.outer.is_indicator:
             return self.outer.value(xp, image)
-        return value_near(self.outer, xp, image, self._euclidean.norm() * length(x))
+        leeway = 1 + 10 * self._defect / slack(x)  # The projection is no better than the frame.
+        return value_near(self.outer, xp, image, leeway * self._euclidean.norm() * length(x))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         if (frame := self._frame) and self.outer.has_prox:
@@ -115,7 +130,7 @@ class Composed(Function, Nested):
 
     def conjugate_value(self, xp: Namespace, y: Array) -> Any:
         if frame := self._frame:
-            z = self.inner.apply(y) * (1 / frame)
+            z = self._coefficients(y, frame)
             outside = indicator(length(self._euclidean.apply(z, adjoint=True) - y), length(y), y)
             ray = self.outer.support_ray(xp, z) if self.outer.is_indicator else None
             return outside + (ray.value_at(z) if ray else float(self.outer.conjugate_value(xp, z)))
@@ -142,7 +157,7 @@ class Composed(Function, Nested):
     def support_ray(self, xp: Namespace, d: Array) -> Ray | None:
         if not (frame := self._frame):
             return Ray.origin(d) if self.full_domain and not self.on_blocks else None
-        ray = self.outer.support_ray(xp, self.inner.apply(d) * (1 / frame))
+        ray = self.outer.support_ray(xp, self._coefficients(d, frame))
         return ray and Ray(self._euclidean.apply(ray.direction, adjoint=True), ray.value)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:

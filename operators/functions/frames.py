@@ -1,6 +1,7 @@
 """What a function needs to know about a map inside it."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from operators.maps.base import LinearMap
 from operators.maps.wrap import linear
 from spaces import ArraySpace
 from spaces.backend import dtype_of, largest_magnitude
+
+# Filters come from tables of limited precision: the symlets of PyWavelets miss by up to 1e-10.
+_TABULATED = 5e-10
 
 
 def euclidean(L: LinearMap) -> LinearMap:
@@ -31,18 +35,39 @@ def rounding(L: LinearMap) -> float:
     return 100 * max(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind in "fc")
 
 
-def frame_scale(L: LinearMap) -> float | None:
-    """Return c if LL* = cI. Where the map does not say, one random vector decides."""
+class Frame(NamedTuple):
+    """LL* = scale·I. `defect` is the relative error of that, or 0 if rounding explains it."""
+
+    scale: float
+    defect: float = 0.0
+
+
+def frame_of(L: LinearMap) -> Frame | None:
+    """Return how `L` is a tight frame, if it is. Where it does not say, a random vector decides."""
     if c := L.gram_scale(adjoint=True):
-        return c
+        return Frame(c)
     plain = type(L.domain) is ArraySpace and type(L.codomain) is ArraySpace
     if not plain or L.codomain.size > L.domain.size:
         return None
     if "frame" not in L.memo:
-        space = L.probe_space(L.codomain, L.returns_complex(False, adjoint=False))
-        y = space.random(np.random.default_rng(0))
-        image = L.apply(L.apply(y, adjoint=True))
-        c = pairing(image, y) / pairing(y, y)
-        tight = largest_magnitude(image - c * y) <= rounding(L) * c * largest_magnitude(y)
-        L.memo["frame"] = c if tight and c > 0 else None
+        L.memo["frame"] = _measured_frame(L)
     return L.memo["frame"]
+
+
+def _measured_frame(L: LinearMap) -> Frame | None:
+    space = L.probe_space(L.codomain, L.returns_complex(False, adjoint=False))
+    y = space.random(np.random.default_rng(0))
+    image = L.apply(L.apply(y, adjoint=True))
+    c = pairing(image, y) / pairing(y, y)
+    if not c > 0:
+        return None
+    defect = largest_magnitude(image - c * y) / (c * largest_magnitude(y))
+    if defect <= rounding(L):
+        return Frame(c)
+    return Frame(c, defect) if defect <= _TABULATED else None
+
+
+def frame_scale(L: LinearMap) -> float | None:
+    """Return c if LL* = cI to within rounding."""
+    frame = frame_of(L)
+    return frame.scale if frame and not frame.defect else None
