@@ -23,6 +23,11 @@ COMPARISONS = frozenset(("less", "less_equal", "equal", "not_equal"))
 LOGICAL = frozenset(("logical_and", "logical_or", "logical_not"))
 ELEMENTWISE = ARITHMETIC | REAL_ONLY | TO_REAL | COMPARISONS | LOGICAL
 BOOL = np.dtype(bool)
+# What NumPy makes of these on truth values alone: True + True is True.
+_ON_TRUTHS = {
+    **dict.fromkeys(("add", "maximum"), "logical_or"),
+    **dict.fromkeys(("multiply", "minimum", "abs", "real"), "logical_and"),
+}
 
 
 class Untraceable(TypeError):
@@ -100,7 +105,8 @@ class Node:
 
     def __pow__(self, exponent: Any) -> Node:
         if isinstance(exponent, (int, float)) and exponent in (1, 2):
-            return self if exponent == 1 else self * self
+            base = 1.0 * self if self.dtype == BOOL else self
+            return base if exponent == 1 else base * base
         return self.graph.elementwise("pow", self, exponent)
 
     def __rpow__(self, base: Any) -> Node:
@@ -183,6 +189,13 @@ class Graph:
     def elementwise(self, op: str, *operands: Any) -> Node:
         """Return the node for a function of the array API standard, with broadcasting."""
         args = [self.lift(operand) for operand in operands]
+        if op in _ON_TRUTHS and all(map(_is_truth, operands, args)):
+            if not all(arg.host for arg in args):  # Those are Python's, which count as numbers.
+                return self.elementwise(_ON_TRUTHS[op], args[0], args[-1])
+        elif op == "sign" and not self.backend.is_host:
+            # array-api-compat's `sign` for CuPy assigns through a mask, which waits for the device.
+            (x,) = args
+            return self.elementwise("where", x > 0, 1.0, self.elementwise("where", x < 0, -1.0, x))
         simpler = _simplify(op, args)
         if simpler is not None:
             return simpler
@@ -239,6 +252,10 @@ class Graph:
         axis %= len(shape) + 1
         args = [self.expand(node, shape, dtype) for node in nodes]
         return self.node("stack", args, (*shape[:axis], len(args), *shape[axis:]), dtype, axis)
+
+
+def _is_truth(operand: Any, node: Node) -> bool:
+    return node.dtype == BOOL or isinstance(operand, (bool, np.bool_))
 
 
 def _simplify(op: str, args: list[Node]) -> Node | None:

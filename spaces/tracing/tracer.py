@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.tracing.graph import ELEMENTWISE, SHORT_AXIS, Graph, Node, Untraceable
+from spaces.tracing.graph import BOOL, ELEMENTWISE, SHORT_AXIS, Graph, Node, Untraceable
 
 
 @attrs.frozen
@@ -36,7 +36,7 @@ class Tracer:
         return self.less_equal(b, a)
 
     def square(self, x: Any) -> Node:
-        return self.multiply(x, x)
+        return self.graph.lift(x) ** 2
 
     def clip(self, x: Any, min: Any = None, max: Any = None) -> Node:
         x = x if min is None else self.maximum(x, min)
@@ -54,7 +54,9 @@ class Tracer:
         return self.graph.expand(x, tuple(shape), self.graph.lift(x).dtype)
 
     def stack(self, parts: Sequence[Any], axis: int = 0) -> Node:
-        return self.graph.stack(parts, axis)
+        nodes = [self.graph.lift(part) for part in parts]
+        stacked = self.graph.stack(nodes, axis)
+        return stacked != 0 if all(node.dtype == BOOL for node in nodes) else stacked
 
     def sum(self, x: Any, axis: Any = None, keepdims: bool = False) -> Node:
         x = self.graph.lift(x)
@@ -72,8 +74,10 @@ class Tracer:
     def _reduce(self, name: str, join: Any, x: Any, along: Any, keep: bool) -> Node:
         x = self.graph.lift(x)
         axes = _axes(x, along)
-        if x.dtype.kind == "b":
-            x = self.graph.expand(x, x.shape, self.graph.real)
+        if x.dtype == BOOL:
+            numbers = self.graph.expand(x, x.shape, self.graph.real)
+            result = self._reduce(name, join, numbers, along, keep)
+            return result if name == "sum" else result != 0
         if math.prod(x.shape[axis] for axis in axes) > SHORT_AXIS:
             return _long_reduction(name, x, axes, keep)
         for axis in reversed(axes):

@@ -98,3 +98,38 @@ def test_a_users_routine_gets_copies_and_has_its_result_checked():
         call(lambda v: None, x)
     with pytest.raises(ValueError, match=r"the prox returned shape \(2,\)"):
         call(lambda v: v[1:], x)
+
+
+TRUTHS = {
+    "sum": lambda xp, a, b: a + b,
+    "product": lambda xp, a, b: a * b,
+    "maximum": lambda xp, a, b: xp.maximum(a, b),
+    "minimum": lambda xp, a, b: xp.minimum(a, b),
+    "modulus": lambda xp, a, b: abs(a),
+    "real part": lambda xp, a, b: xp.real(a),
+    "literal": lambda xp, a, b: a + True,
+    "data": lambda xp, a, b: a + (np.arange(20) > 9),
+    "counted": lambda xp, a, b: 1 * a + b,
+    "built-in sum": lambda xp, a, b: sum([a, b]),
+    "first power": lambda xp, a, b: a**1,
+    "square": lambda xp, a, b: a**2,
+    "square by name": lambda xp, a, b: xp.square(a),
+    "stacked": lambda xp, a, b: xp.stack([a[0], b[1]]),
+    "largest": lambda xp, a, b: xp.max(a, axis=0, keepdims=True),
+    "largest of many": lambda xp, a, b: xp.max(a, axis=1, keepdims=True),
+    "total": lambda xp, a, b: xp.sum(a, axis=0),
+}
+
+
+@pytest.mark.parametrize("engine", ["array", "fused"])
+def test_arithmetic_on_truth_values_is_numpys(engine):
+    def step(xp, v, *_):
+        a, b = v > 0, v > 1
+        # Adding `b` once more tells a truth value from the number 1.
+        return [v, *(1.0 * (formula(xp, a, b) + b) for formula in TRUTHS.values())]
+
+    v = 2 * noise((2, 20))
+    arrays = [v] * (1 + len(TRUTHS))
+    found, expected = stepped(step, arrays, engine)[1:], directly(step, arrays)[1:]
+    for name, ours, numpys in zip(TRUTHS, found, expected, strict=True):
+        np.testing.assert_array_equal(ours, numpys, name)

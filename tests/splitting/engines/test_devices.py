@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import splitting as sp
-from spaces.backend import Backend
+from spaces.backend import Backend, to_host
 from tests.support.engines import after, assert_close, denoiser, noise
 
 CASES = [("device1", np.float64), ("no_float64", np.float32), ("no_float64", np.complex64)]
@@ -68,3 +68,16 @@ def test_buffers_are_made_while_their_device_is_current():
 
     library = Library()
     assert Backend(library, library).zeros((1,), np.dtype(np.float32)) and not library.current
+
+
+def test_a_step_on_a_device_does_without_its_sign(monkeypatch):
+    """That of array-api-compat assigns through a mask for CuPy, and so waits for the device."""
+
+    class Shrink(sp.Function):
+        def formula(self, xp, v, step):
+            return xp.sign(v) * xp.maximum(xp.abs(v) - step, 0.0)
+
+    monkeypatch.setattr(strict, "sign", None)
+    T = sp.proximal_point(Shrink(), 1.0)
+    state = T.step(T.init(strict.asarray([-3.0, 0.0, 2.5], device=strict.Device("device1"))))
+    np.testing.assert_array_equal(to_host(state.x), [-2.0, 0.0, 1.5])
