@@ -8,7 +8,7 @@ from spaces.backend import Array
 from spaces.distributed.team import ALONE, Team
 from spaces.tracing.graph import Graph, Node, ancestors, substitute
 from spaces.tracing.primitives import Author
-from splitting.engines.fused.limits import is_faster_unfused, is_too_long
+from splitting.engines.fused.limits import can_compile, is_faster_unfused, is_too_long
 from splitting.engines.program import Program, strictest_author
 from splitting.engines.reuse import reusable_calls
 from splitting.engines.storage import Pool, Slot, fill
@@ -30,10 +30,16 @@ def choose_engine(engine: str, spaces: Sequence[ArraySpace]) -> str:
         raise ValueError(
             f'The fused engine runs on NumPy arrays, but these are in {backend}. Pass engine="array".'
         )
+    if engine == "fused" and not can_compile():
+        raise ValueError(
+            "The fused engine needs Numba's compiler, which NUMBA_DISABLE_JIT turns off. Unset "
+            'that, or pass engine="array".'
+        )
     if engine != "auto":
         return engine
     large = max(space.size for space in spaces) >= _SMALLEST_FUSED
-    return "fused" if backend.is_host and large and len(spaces) <= _MOST_FUSED_BLOCKS else "array"
+    gains = backend.is_host and large and len(spaces) <= _MOST_FUSED_BLOCKS
+    return "fused" if gains and can_compile() else "array"
 
 
 class Machine:

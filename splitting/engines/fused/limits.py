@@ -11,6 +11,13 @@ _MOST_OPERATIONS = 800
 _NOT_VECTORISED = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh")
 
 
+def can_compile() -> bool:
+    """Say whether Numba compiles. Debuggers and coverage tools often have that turned off."""
+    import numba
+
+    return not numba.config.DISABLE_JIT
+
+
 def is_too_long(nodes: Sequence[Node]) -> bool:
     """Say whether a step with this graph is left to the array engine altogether."""
     return sum(map(is_computed, nodes)) > _MOST_OPERATIONS
