@@ -1,10 +1,12 @@
 """ODL's operators as maps, against ODL itself."""
 
 import numpy as np
-import odl
 import pytest
 
 import splitting as sp
+
+with np.printoptions():  # The import changes them, and the doctests would see that.
+    import odl
 
 SPACE = odl.uniform_discr([0, 0], [1, 2], (4, 5))
 TO_THE_EDGE = odl.uniform_discr([0, 0], [1, 2], (4, 5), nodes_on_bdry=True)
