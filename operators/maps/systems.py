@@ -146,4 +146,4 @@ def _factorise(matrix: np.ndarray) -> Solver:
         inverse = np.linalg.pinv(matrix, rcond=rounding)
         return lambda rhs, _: (inverse @ rhs.ravel()).reshape(rhs.shape)
     solve = functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
-    return lambda rhs, _: solve(rhs.ravel()).reshape(rhs.shape)
+    return lambda rhs, _: solve(np.asarray(rhs).ravel()).reshape(rhs.shape)
