@@ -12,6 +12,8 @@ from operators.maps.differences import as_axes
 from operators.maps.scalings import Diagonal
 from spaces import ArraySpace
 from spaces.backend import Array, Backend, Shape, dtype_of, floating, is_complex, namespace, to_host
+from spaces.distributed.array import Scattered
+from spaces.distributed.layout import NeedsWholeArray
 from spaces.inputs import as_shape
 from spaces.threads import thread_count
 from spaces.tracing.primitives import Author
@@ -93,6 +95,8 @@ def _as_complex(x: Array) -> Array:
 
 def fft_module(x: Array) -> tuple[Any, dict[str, Any]]:
     """Return the module that transforms `x`, and the options to call it with."""
+    if isinstance(x, Scattered):  # SciPy may replace the refusal with an error of its own.
+        raise NeedsWholeArray("a Fourier transform")
     xp = namespace(x)
     if xp.__name__ != "numpy":
         return xp.fft, {}

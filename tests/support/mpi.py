@@ -17,6 +17,8 @@ SETTINGS = {
     "OPENBLAS_NUM_THREADS": "1",
     "NUMBA_NUM_THREADS": "1",
     "MPLBACKEND": "Agg",
+    # Importing ODL sets this, and SciPy then hides the errors of arrays that it cannot convert.
+    "SCIPY_ARRAY_API": "1",
 }
 
 

@@ -1,11 +1,15 @@
 """ODL's operators as maps, against ODL itself."""
 
+import os
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import splitting as sp
 
-with np.printoptions():  # The import changes them, and the doctests would see that.
+# The import changes both, and other tests would see that.
+with np.printoptions(), mock.patch.dict(os.environ):
     import odl
 
 SPACE = odl.uniform_discr([0, 0], [1, 2], (4, 5))
