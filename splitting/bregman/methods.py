@@ -3,16 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from operators import Function
 from operators.bregman.generators import Entropy
 from operators.bregman.likelihood import with_gradient
 from operators.functions.calculus import summands
+from operators.inclusion.inference import UnknownShape
+from splitting.bregman.adaptive import Adaptive
 from splitting.bregman.backtracking import Backtracking
 from splitting.bregman.ellipticity import Ellipticity
 from splitting.bregman.metric import VARIANTS, saddle_inclusion, stepped
 from splitting.bregman.saddle import SaddleProblem, is_nonlinear
+from splitting.bregman.scales import natural_sizes, steps_for
+from splitting.bregman.trial import with_steps_times
 from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import proximal_point
+from splitting.fixed_point.residual import data_sizes
+from splitting.fixed_point.sweep import Sweep, proximal_point
 from splitting.methods import parts
 from splitting.methods.steps import SAFETY, checked
 from splitting.problem import Problem
@@ -124,7 +131,32 @@ def mirror_descent(
 
 def nonlinear_method(what: Any) -> FixedPointOperator | None:
     """Return the default method for a saddle problem or an objective with a nonlinear map."""
-    return modified_pdps(what) if isinstance(what, SaddleProblem) or is_nonlinear(what) else None
+    if not isinstance(what, SaddleProblem) and not is_nonlinear(what):
+        return None
+    saddle = SaddleProblem.of(what)
+    sweep = modified_pdps(saddle, tau=1.0, sigma=1.0)
+    assert isinstance(sweep, Sweep)
+    T = Adaptive(sweep, saddle.h)
+    if sweep.inclusion.has_nonlinear_metric or T.declared is None:
+        return T
+    return _bilinear_method(sweep, T.declared) or T
+
+
+def _bilinear_method(sweep: Sweep, norms: np.ndarray) -> FixedPointOperator | None:
+    """Return what a convex objective gets, if it is covered: balanced Halpern steps."""
+    count = sweep.roles.count
+    try:
+        own = data_sizes(sweep.inclusion, sweep.spaces([None] * count))
+    except UnknownShape:
+        return None  # `Adaptive` finds the sizes once the start gives the shapes.
+    dual = [k in sweep.roles.dual.values() for k in range(count)]
+    steps = steps_for(norms, natural_sizes(own, norms, dual, [0.0] * count), SAFETY)
+    first = sweep.with_inclusion(with_steps_times(sweep.inclusion, steps))
+    if not first.covered:
+        return None
+    # A forward part leaves less room to reflect.
+    candidates = (first.halpern(rho).balanced() for rho in (2.0, 1.5, 1.0))
+    return next((T for T in candidates if T.covered), None)
 
 
 def _checked_variant(variant: Any) -> str:
