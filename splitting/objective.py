@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from operators import BlockMap, Function, Identity, LinearMap, SeparableSum
+from operators import BlockMap, Diagonal, Function, Identity, LinearMap, Quadratic, SeparableSum
+from operators.changes import derived_from, seals_in
 from operators.data import Role
 from operators.functions.calculus import summands
 from operators.functions.composed import Composed
+from operators.functions.derived import unscaled
 from operators.functions.sums import Sum
 from operators.maps.base import terms_spectrum
+from operators.maps.entries import matrix_of
 from operators.maps.scalings import is_scaling
 from operators.placement import place
 from spaces.backend import HOST, Shape
@@ -114,6 +117,29 @@ def assign(objective: Any, *, smooth: bool = False, solves: bool = False) -> Ass
     position = {id(term.function): k for k, term in enumerate(terms)}
     roles.dual.sort(key=lambda term: position.get(id(term.function), len(terms)))
     return roles
+
+
+def with_weights(objective: Function) -> Function:
+    """Return the objective with each `Quadratic` of a diagonal matrix written with weights."""
+    terms = [_with_weights(term) for term in summands(objective)]
+    if all(new is old for new, old in zip(terms, summands(objective), strict=True)):
+        return objective
+    return sum(terms[1:], terms[0])
+
+
+def _with_weights(f: Function) -> Function:
+    if isinstance(f, Composed):
+        outer = with_weights(f.outer)
+        return f if outer is f.outer else outer @ f.inner
+    form, weight = unscaled(f)
+    matrix = form.Q.explicit() if isinstance(form, Quadratic) else None
+    if matrix is None or (matrix := matrix_of(form.Q, form.Q.domain.shape)) is None:
+        return f
+    d = matrix.diagonal()
+    if (matrix != 0).sum() != np.count_nonzero(d):
+        return f
+    D = derived_from(Diagonal(d.real.reshape(form.Q.domain.shape).copy()), seals_in(form.Q))
+    return weight * Quadratic(D, form.c)
 
 
 def _place(roles: Assignment, term: Term, smooth: bool, solves: bool) -> None:

@@ -11,6 +11,7 @@ from operators.bregman.generator import Generator
 from operators.bregman.update import MirrorUpdate
 from operators.functions.base import Unavailable
 from operators.inclusion.implicit import ImplicitUpdate
+from operators.inclusion.increment import IncrementUpdate
 from operators.inclusion.table import NEW, OLD, Inclusion, Row, Source, label, same_terms
 from operators.inclusion.updates import (
     InverseUpdate,
@@ -23,7 +24,7 @@ from operators.inclusion.updates import (
     own_terms,
 )
 from operators.maps.base import Terms, accumulate, join
-from operators.maps.scalings import Diagonal, is_scaling, scaling_entries, scaling_range
+from operators.maps.scalings import Diagonal, Variable, is_scaling, scaling_entries, scaling_range
 from operators.maps.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
 
@@ -210,7 +211,10 @@ def _update(
         )
     diagonal = own_terms(row, block)
     scales = all(map(is_scaling, diagonal))
-    if diagonal and scales and (operator is None or _resolves(operator, diagonal)):
+    is_variable = any(isinstance(atom, Variable) for chain in diagonal for atom in chain)
+    if is_variable and not (scales and len(diagonal) == 1 and _is_explicit(operator, diagonal)):
+        return IncrementUpdate.of(block, row, operator)
+    if diagonal and scales and _is_explicit(operator, diagonal):
         return _resolvent_update(name, block, row, operator)
     if not diagonal and operator is not None and operator.inverse.has_value:
         return InverseUpdate(block, operator, {}, _right_side(row, block, -1.0))
@@ -238,8 +242,10 @@ def _update(
     )
 
 
-def _resolves(operator: MonotoneOperator, diagonal: Terms) -> bool:
+def _is_explicit(operator: MonotoneOperator | None, diagonal: Terms) -> bool:
     """Say whether to use the resolvent. With per-entry steps, a matrix needs a linear solve."""
+    if operator is None:
+        return True
     if not operator.has_resolvent:
         return False
     part = None if diagonal.keys() == {()} else operator.linear_part()

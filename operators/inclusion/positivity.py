@@ -20,7 +20,7 @@ from operators.maps.base import (
     terms_spectrum,
     triangle_bound,
 )
-from operators.maps.scalings import is_scaling, scaling_entries, scaling_range
+from operators.maps.scalings import is_scaling, reciprocal_terms, scaling_entries, scaling_range
 from operators.maps.spectra import largest_eigenvalue
 from operators.monotone.linear import is_gram, lowest_eigenvalue
 from spaces import ArraySpace, ProductSpace
@@ -150,7 +150,7 @@ class Split:
         return Bound(square**0.5, Origin.ESTIMATED)
 
     def schur_margin(self) -> float:
-        """Eliminate the blocks with a scalar D, and return a lower bound on what is left.
+        """Eliminate the blocks that only scale, and return a lower bound on what is left.
 
         The matrix is semidefinite if that is ≥ 0, as in ADMM, and definite if it is > 0. Where the
         norms of the blocks decide, or nothing is known, it is −∞.
@@ -162,18 +162,18 @@ class Split:
         for k, terms in enumerate(self.diagonal):
             blocks.setdefault((k, k), {}).update(terms)
         for k in range(len(self.diagonal)):
-            pivot = blocks[k, k]
-            if pivot.keys() != {()} or pivot[()] <= 0:
+            if (inverse := reciprocal_terms(blocks[k, k])) is None:
                 continue
+            ((middle, pivot),) = inverse.items()
             row = {j: blocks.pop((i, j)) for i, j in list(blocks) if i == k != j}
             column = {i: blocks.pop((i, j)) for i, j in list(blocks) if j == k != i}
             for i, left in column.items():
                 for j, right in row.items():
                     for outer, a in left.items():
                         for inner, b in right.items():
-                            chain, factor = join(outer, inner)
+                            chain, factor = join(outer + middle, inner)
                             target = blocks.setdefault((i, j), {})
-                            accumulate(target, chain, -a * b * factor / pivot[()])
+                            accumulate(target, chain, -a * b * factor * pivot)
         if any(i != j and terms for (i, j), terms in blocks.items()):
             return -math.inf
         lowest = (lowest_eigenvalue(terms)[0] for (i, j), terms in blocks.items() if i == j)
@@ -237,9 +237,10 @@ def is_definite(terms: Terms) -> bool:
 
     Beyond one spectrum, it knows Gram terms of which one, like ∇*∇, vanishes only on constants.
     """
-    if (lowest_eigenvalue(terms)[0] or 0.0) > 0:
+    are_grams = all(c > 0 and is_gram(chain) for chain, c in terms.items())
+    if (are_grams and () in terms) or (lowest_eigenvalue(terms)[0] or 0.0) > 0:
         return True
-    if not all(c > 0 and is_gram(chain) for chain, c in terms.items()):
+    if not are_grams:
         return False
     for chain, basis in itertools.product(filter(None, terms), ("cosine", "fourier")):
         spectrum, space = terms_spectrum({chain: 1.0}, basis), chain[-1].domain

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar
 
@@ -154,8 +155,12 @@ class Diagonal(LinearMap):
     def reciprocal(self) -> "Diagonal":
         """The inverse map."""
         if "reciprocal" not in self.memo:
-            self.memo["reciprocal"] = Diagonal.open(1 / self.entries, self.domain)
+            inverse = self.memo["reciprocal"] = self._inverted()
+            inverse.memo["reciprocal"] = self
         return self.memo["reciprocal"]
+
+    def _inverted(self) -> "Diagonal":
+        return Diagonal.open(1 / self.entries, self.domain)
 
     @property
     def range(self) -> tuple[float, float]:
@@ -208,7 +213,7 @@ class Diagonal(LinearMap):
 
     def __eq__(self, other: object) -> bool:
         """Compare entries within rounding, so that diag(τ) cancels diag(1/(1/τ))."""
-        if not isinstance(other, Diagonal):
+        if not isinstance(other, Diagonal) or isinstance(other, Variable):
             return False
         a, b = self.entries, other.entries
         if a is b:
@@ -250,6 +255,37 @@ class Mask(Diagonal):
         return "M"
 
 
+class Variable(Diagonal):
+    """Positive factors that are a symbolic array, so that a run can change them.
+
+    `version` is a parameter that rises whenever they have changed.
+    """
+
+    @staticmethod
+    def of(entries: Node, version: Node) -> "Variable":
+        variable = object.__new__(Variable)
+        variable.__attrs_init__(entries, None)
+        variable.memo["version"] = version
+        return variable
+
+    @property
+    def version(self) -> Node:
+        return self.memo["version"]
+
+    def _inverted(self) -> Diagonal:
+        return Variable.of(1 / self.entries, self.version)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return sys.float_info.min, sys.float_info.max
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self
+
+
 def scaling(value: Any, name: str) -> LinearMap:
     """Return the map that scales any fitting array by a number or by an array's entries."""
     if is_number(value):
@@ -272,6 +308,14 @@ def scaling_entries(terms: dict[Chain, Any], x: Array = None) -> Array:
             product = product * (entries if x is None else operand(entries, x))
         result = result + product
     return result
+
+
+def reciprocal_terms(terms: Terms) -> Terms | None:
+    """Return the inverse of one positive scaling, or None for anything else."""
+    if len(terms) != 1 or not all(map(is_scaling, terms)) or scaling_range(terms)[0] <= 0:
+        return None
+    ((chain, c),) = terms.items()
+    return {tuple(atom.reciprocal for atom in chain if isinstance(atom, Diagonal)): 1 / c}
 
 
 def scaling_range(terms: Terms) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from operators.inclusion.monotonicity import (
 from operators.inclusion.plan import Plan
 from operators.inclusion.positivity import EQUALITY, Split, is_definite, symmetric_blocks
 from operators.inclusion.table import Inclusion, is_symmetric, label
-from operators.inclusion.updates import InverseUpdate, LinearUpdate, Update
+from operators.inclusion.updates import InverseUpdate, LinearUpdate, Update, own_terms
 from operators.maps.scalings import scaling_range
 from operators.monotone.linear import lowest_eigenvalue
 from splitting.certificates.certificate import (
@@ -159,7 +159,10 @@ def _is_lipschitz(inclusion: Inclusion, update: Update) -> bool:
     if isinstance(update, InverseUpdate):
         return update.operator is not None and update.operator.strong_monotonicity > 0
     if isinstance(update, LinearUpdate):
-        return is_definite(update.diagonal)
+        # A monotone operator only adds to what P has on the diagonal, unless a block was eliminated.
+        own = own_terms(inclusion.metric[update.block], update.block)
+        is_whole = all(update.diagonal.get(chain, 0.0) >= c for chain, c in own.items())
+        return (is_whole and () in own and is_definite(own)) or is_definite(update.diagonal)
     if not isinstance(update, ImplicitUpdate):
         return True
     blocks: dict[tuple[int, int], dict] = {}

@@ -147,6 +147,12 @@ class _Several(FixedPointOperator, Nested):
         gauges += [outcome.measure() for outcome in outcomes if self._share_solutions]
         return lambda: worst(gauge() for gauge in gauges)
 
+    def _joined(self, steps: list[Step], trace: Callable[[Point], Outcome]) -> Step:
+        forget = tuple(function for step in steps for function in step.forget)
+        reset = tuple(function for step in steps for function in step.reset)
+        optimality = steps[-1].optimality if self._share_solutions else None
+        return Step(trace, None, forget, reset, optimality=optimality)
+
     def certify(self) -> Certificate:
         theorem = "the calculus of averaged operators"
         certificates = [part.certificate for part in self.parts]
@@ -202,11 +208,6 @@ def _proportional(a: Rows, b: Rows) -> bool:
     return key in flat[1] and same_terms(flat[0], flat[1], flat[0][key] / flat[1][key])
 
 
-def _joined(steps: list[Step], trace: Callable[[Point], Outcome]) -> Step:
-    forget = tuple(function for step in steps for function in step.forget)
-    return Step(trace, None, forget, tuple(function for step in steps for function in step.reset))
-
-
 @attrs.frozen(eq=False, repr=False)
 class Composition(_Several):
     """The parts one after another, the first part first. It reports the last part's output."""
@@ -226,7 +227,7 @@ class Composition(_Several):
             measure = functools.partial(self._measure, distance, z, point, [outcome], moves)
             return Outcome(outcome.output, point, measure)
 
-        return _joined(steps, trace)
+        return self._joined(steps, trace)
 
     def _averagedness(self, alphas: list[float]) -> float:
         if max(alphas) >= 1:
@@ -267,7 +268,7 @@ class ConvexCombination(_Several):
             measure = functools.partial(self._measure, distance, z, following, outcomes, moves)
             return Outcome(mean([outcome.output for outcome in outcomes]), following, measure)
 
-        return _joined(steps, trace)
+        return self._joined(steps, trace)
 
     def _averagedness(self, alphas: list[float]) -> float:
         return sum(weight * alpha for weight, alpha in zip(self.weights, alphas, strict=True))

@@ -135,7 +135,7 @@ class Sampled(FixedPointOperator):
         latest: Point = []
         elements = {i: machine.cell(point[i]) for i in self.chances}  # Each lies in Aᵢ(yᵢ).
         count = machine.record(k=0, unseen=list(self.chances))
-        optimality = Optimality(inclusion, machine)
+        optimality = Optimality(inclusion, self.roles, machine)
 
         def advance() -> None:
             drawn = self._drawn(count["k"])
@@ -179,7 +179,7 @@ class Sampled(FixedPointOperator):
                 )
 
             def measure() -> Any:
-                gauge = optimality.measure(new, solved)
+                gauge = optimality.measure(new, solved, z)
                 return lambda: max(gauge(), np.inf if set(count["unseen"]) - {i} else 0.0)
 
             return Outcome(new, new, measure)
@@ -188,7 +188,7 @@ class Sampled(FixedPointOperator):
         machine.before_step.append(require_own_output)
         machine.after_step.append(advance)
         reset = functools.partial(count.update, unseen=list(self.chances))
-        return Step(trace, forget=(forget,), reset=(reset,))
+        return Step(trace, forget=(forget,), reset=(reset,), optimality=optimality)
 
     def certify(self) -> Certificate:
         whole, ratios = self.sides.symmetric, []

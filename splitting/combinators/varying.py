@@ -85,6 +85,14 @@ class Varying(ChangesMetric):
             last.certificate, Condition(f"P is fixed after step {self.until}", True)
         )
 
+    def was_covered(self, steps: int) -> bool:
+        """Say whether the metrics of the first `steps` steps are each covered; a few are tried."""
+        last = steps if self.until is None else min(steps, self.until)
+        tried = {0, last, *(last >> shift for shift in range(last.bit_length()))}
+        return all(
+            self.settled(self.inclusion.with_metric(self.metric_at(k))).covered for k in tried
+        )
+
     def rule(self) -> str:
         return "P changes with each step" + (
             f" up to step {self.until}" if self.until is not None else ""

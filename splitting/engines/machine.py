@@ -1,7 +1,8 @@
 """The mutable side of a run: its buffers, its numbers and its compiled programs."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
 from spaces import ArraySpace
 from spaces.backend import Array
@@ -19,6 +20,7 @@ _SMALLEST_FUSED = 150_000
 _MOST_FUSED_BLOCKS = 32
 
 Trace = Callable[[], None]
+Key = TypeVar("Key", bound=Hashable)
 
 
 def choose_engine(engine: str, spaces: Sequence[ArraySpace]) -> str:
@@ -103,6 +105,16 @@ class Machine:
         self.records.append(fields)
         return fields
 
+    @contextlib.contextmanager
+    def seen_as(self, blocks: Sequence[int]) -> Iterator[None]:
+        """Let an operator on some of the blocks build or trace, as if they were all."""
+        whole = self.spaces
+        self.spaces = [whole[k] for k in blocks]
+        try:
+            yield
+        finally:
+            self.spaces = whole
+
     # Within a trace.
 
     def assign(self, cells: Iterable[Node], values: Iterable[Any]) -> None:
@@ -148,6 +160,23 @@ class Machine:
         # The commit moves buffers between slots, so the buffers themselves are kept.
         self._latest = {name: slot.value for name, slot in program.readings.items()}
         return program
+
+    def evaluate(self, key: Hashable, sums: Callable[[], dict[Key, Any]]) -> dict[Key, float]:
+        """Return some 0-d expressions of the cells, between two steps. `sums` is traced once."""
+
+        def trace() -> None:
+            for name, value in sums().items():
+                node = self.graph.lift(value)
+                self.read(name, self.graph.expand(node, (), node.dtype))
+
+        return {cast(Key, name): float(value) for name, value in self.apply(key, trace).items()}
+
+    def apply(self, key: Hashable, trace: Trace) -> dict[Hashable, Array]:
+        """Run and commit a program between two steps, and return what it read."""
+        of_step = {name: float(value) for name, value in self._latest.items()}
+        self.run(key, trace).commit()
+        read, self._latest = self._latest, dict(of_step)
+        return read
 
     def reading(self, name: Hashable) -> float:
         """Return a value that the latest program was asked to `read`."""

@@ -19,6 +19,7 @@ from splitting.certificates.certificate import Certificate
 
 if TYPE_CHECKING:
     from splitting.engines.machine import Machine
+    from splitting.fixed_point.residual import Optimality
     from splitting.fixed_point.roles import Roles
     from splitting.fixed_point.state import State
     from splitting.fixed_point.sweep import Sweep, SweepRun
@@ -57,6 +58,7 @@ class Step:
     forget: tuple[Callable[[Point], None], ...] = ()
     reset: tuple[Callable[[], None], ...] = ()
     anchor: Point | None = None  # Cells that hold the point of the latest restart.
+    optimality: Optimality | None = None  # The test of the problem that the output solves.
 
 
 class FixedPointOperator(abc.ABC):

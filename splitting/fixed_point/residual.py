@@ -1,4 +1,4 @@
-"""The stopping test: how far an output is from a zero of A + B, relative to the problem's scale."""
+"""The stopping test: how far an output is from a zero of A + B, block by block."""
 
 import functools
 import math
@@ -12,16 +12,18 @@ from operators.inclusion.updates import Selection, Solved, Values
 from operators.maps.base import chain_norm
 from operators.monotone.base import MonotoneOperator
 from spaces import ArraySpace
+from spaces.backend import Array, namespace
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import inner
 from splitting.engines.machine import Machine
+from splitting.fixed_point.audit import Audit, Findings, Standing
 from splitting.fixed_point.base import Point
-from splitting.fixed_point.units import Units
+from splitting.fixed_point.roles import Roles
+from splitting.fixed_point.shares import Measured, Typical
 
 # Terms count as at least this fraction of what the data suggest, so that a solution of zero
 # can be recognised. At the default tolerance that is still ten roundings of float32.
 FLOOR = 1e-2
-_CANCELLATION = 30.0
 
 Couplings = list[tuple[int, int, float]]  # (row, block, norm)
 
@@ -36,6 +38,12 @@ class Norms:
         space = self.machine.spaces[block]
         vector = vector.graph.expand(vector, space.shape, vector.dtype)
         self.machine.read((id(self), name), space.pairing(vector, vector))
+
+    def ask_weighed(self, name: Hashable, block: int, a: Node, b: Node) -> None:
+        """Ask for the root of Σ|aᵢ|·bᵢ."""
+        space = self.machine.spaces[block]
+        a = a.graph.expand(a, space.shape, a.dtype)
+        self.machine.read((id(self), name), space.pairing(abs(a), b))
 
     def ask_plain(self, name: Hashable, vector: Node) -> None:
         self.machine.read((id(self), name), inner(vector, vector))
@@ -61,41 +69,53 @@ def unaided_floor(peak: float, rounding: float) -> float:
 
 
 class Optimality:
-    """Measures an element r of (A + B)(z⁺), row by row, against the terms that sum to it.
+    """Measures an element r of (A + B)(z⁺), block by block, against the terms that sum to it.
 
     A term L*y counts as ‖L‖‖y‖, since it may itself tend to zero. What rounding hides in r is
-    added to it, so that steps too short to move the iterate cannot pass for convergence. Large
-    entries would hide small ones, so where steps differ widely per entry the test must also hold
-    in the units that those steps suggest.
+    added to it, so that steps too short to move the iterate cannot pass for convergence. An
+    output that passes must then pass `audit`.
     """
 
     def __init__(
-        self, inclusion: Inclusion, machine: Machine, gains: Callable[[], Couplings] = list
+        self,
+        inclusion: Inclusion,
+        roles: Roles,
+        machine: Machine,
+        gains: Callable[[], Couplings] = list,
     ) -> None:
         """`gains` estimates the norms of the derivatives of the nonlinear terms, at each check."""
         self.inclusion, self.machine, self.gains = inclusion, machine, gains
-        self.rows = inclusion.target_rows()
-        self._units = [Units({}, machine.spaces), *Units.of_steps(inclusion, machine.spaces)]
-        self._peaks = machine.record(sizes=[0.0] * len(self.rows))
-        machine.lacks_scale.append(lambda: not all(self._floors))
+        self.rows, self.spaces = inclusion.target_rows(), machine.spaces
+        self._audit = Audit(inclusion, roles, self.spaces)
+        count = len(self.rows)
+        self._record = machine.record(sizes=[0.0] * count, latest=[[0.0] * 3] * count)
+        self._kept: dict[int, Node] = {}
+        self._typical = [Typical(machine.parameter(), machine.parameter()) for _ in self.rows]
+        machine.lacks_scale.append(self.lacks_scale)
 
     @functools.cached_property
     def _sizes(self) -> list[Sizes]:
-        return data_sizes(self.inclusion, self.machine.spaces)
+        return data_sizes(self.inclusion, self.spaces)
 
     @functools.cached_property
     def _floors(self) -> list[float]:
         """The floors that the linear terms alone give."""
         return data_floors(self.inclusion, self._sizes, [])
 
-    def measure(self, output: Point, solved: Mapping[int, Solved]) -> Callable[[], float]:
-        """Trace the residual at `output`, and return the function that reads it."""
-        values, norms = Values(output), [Norms(self.machine) for _ in self._units]
+    def lacks_scale(self) -> bool:
+        """Say whether some row has no data, so that only the first steps show what is large."""
+        return not all(self._floors)
+
+    def measure(
+        self, output: Point, solved: Mapping[int, Solved], before: Point
+    ) -> Callable[[], float]:
+        """Trace the residual at `output`, a step from `before`; return the function that reads it."""
+        machine, values, norms = self.machine, Values(output), Norms(self.machine)
         rounded = set()
         for k, row in enumerate(self.rows):
             selection = _selection(self.inclusion.diagonal[k], output[k], solved[k])
             total = values.total(row, output[k])
-            parts: dict[Hashable, Node] = {"row": total, "linear": output[k]}
+            parts: dict[Hashable, Node] = {"row": total, "block": output[k]}
             if selection is not None:
                 parts |= {"row": selection.element + total, "own": selection.element}
             if selection is not None and _is_cone(self.inclusion.diagonal[k]):
@@ -107,58 +127,110 @@ class Optimality:
                 if source.field is not None and not chain:
                     parts[source] = values.of(source)
                 elif source.field is not None:  # Its value lies in a space that no block has.
-                    for asked in norms:
-                        asked.ask_plain((chain, source), values.of(source))
-            for units, asked in zip(self._units, norms, strict=True):
-                asked.ask(("block", k), k, units.block(k, output[k]))
-                for name, vector in parts.items():
-                    asked.ask((name, k), k, units.row(k, vector))
+                    norms.ask_plain((chain, source), values.of(source))
+            for name, vector in parts.items():
+                norms.ask((name, k), k, vector)
+            self._ask_weighed(norms, k, parts["row"], output[k], before[k])
+            if k in self._audit.tabulated:
+                if k not in self._kept:
+                    self._kept[k] = machine.cell(output[k], saved=False)
+                machine.assign([self._kept[k]], [parts["row"]])
         return lambda: self._read(norms, rounded)
 
-    def _read(self, norms: list[Norms], rounded: set[int]) -> float:
+    def _ask_weighed(self, norms: Norms, k: int, r: Node, new: Node, old: Node) -> None:
+        """Weigh r by how wrong each entry may be: by its size, unless it has come to rest.
+
+        Rounding alone leaves a residual, which says little of an entry that no longer moves. An
+        image comes to rest as a whole, which spares a copy of the old one.
+        """
+        sizes, is_dual = abs(new), k in self._audit.roles.dual.values()
+        if self._audit.is_image(k) and is_dual:
+            return  # Its gap is nearly always known, and else norms will do.
+        if self._audit.is_image(k):
+            norms.ask(("moved", k), k, new - old)
+        elif not is_dual:
+            sizes = namespace(new).minimum(sizes, self._travel(abs(new - old), sizes))
+        norms.ask_weighed(("weighed", k), k, r, sizes)
+
+    def _weighed(self, norms: Norms, k: int) -> float:
+        size, is_image = norms["block", k], self._audit.is_image(k)
+        if is_image and k in self._audit.roles.dual.values():
+            return norms["row", k] * size
+        weighed = norms["weighed", k] ** 2
+        if not (is_image and size):
+            return weighed
+        return weighed * min(self._travel(norms["moved", k], size) / size, 1.0)
+
+    def _travel(self, move: Array, size: Array) -> Array:
+        """Return how far 1/√ε more steps would lead, counting a move that rounding could hide."""
+        rounding = float(np.finfo(self.machine.graph.real).eps)
+        return (move + rounding * size) * rounding**-0.5
+
+    def _read(self, norms: Norms, rounded: set[int]) -> float:
         rounding = float(np.finfo(self.machine.graph.real).eps)
         gains = self.gains()
         floors = data_floors(self.inclusion, self._sizes, gains) if gains else self._floors
-        ratios, peaks = [], self._peaks["sizes"]
+        ratios, latest, peaks = [], [], self._record["sizes"]
         for k in range(len(self.rows)):
-            scales = [self._scale(k, *pair, gains) for pair in zip(self._units, norms, strict=True)]
-            peaks[k] = max(peaks[k], scales[0])
-            floor = FLOOR * floors[k] or unaided_floor(peaks[k], rounding)
-            for units, read, scale in zip(self._units, norms, scales, strict=True):
-                hidden = rounding / 2 * read["cancelled", k] if k in rounded else 0.0
-                size = read["row", k] + hidden
-                if _is_cone(self.inclusion.diagonal[k]):  # Zero lies in it, and has no rounding.
-                    size = min(size, read["bare", k])
-                ratios.append(relative(size, max(scale, floor * units.least(k))))
+            scale = self._scale(k, norms, gains)
+            peaks[k] = max(peaks[k], scale)
+            scale = max(scale, FLOOR * floors[k] or unaided_floor(peaks[k], rounding))
+            hidden = rounding / 2 * norms["cancelled", k] if k in rounded else 0.0
+            size = norms["row", k] + hidden
+            if _is_cone(self.inclusion.diagonal[k]):  # Zero lies in it, and has no rounding.
+                size = min(size, norms["bare", k])
+            ratios.append(relative(size, scale))
+            latest.append([norms["row", k], self._weighed(norms, k), max(scale, 4 * floors[k])])
+        self._record["latest"] = latest
         return worst(ratios)
 
-    def _scale(self, k: int, units: Units, norms: Norms, gains: Couplings) -> float:
+    def _scale(self, k: int, norms: Norms, gains: Couplings) -> float:
         """Return the size of the terms of a row before they cancel."""
         own, scale = self.inclusion.diagonal[k], 0.0
         if own is not None:
-            scale = norms["own", k] + own.strong_monotonicity * norms["linear", k]
+            scale = norms["own", k] + own.strong_monotonicity * norms["block", k]
         for (chain, source), c in self.rows[k].items():
-            j = source.at[0][0]
+            block = norms["block", source.at[0][0]]
             if source.field is None:
-                scale += abs(c) * units.norm(k, chain, j) * norms["block", j]
+                scale += abs(c) * chain_norm(chain).value * block
                 continue
             bound = getattr(source.field, "lipschitz_bound", None)
-            inside = FLOOR * bound.value * units.least(j) * norms["block", j] if bound else 0.0
-            if chain:
-                size = chain_norm(chain).value * units.least(k) * (norms[chain, source] + inside)
-            else:
-                size = norms[source, k] + units.least(k) * inside
-            scale += abs(c) * size
-        if own is not None and own.linear_part() is not None and self._sizes[k].value > 0:
-            # A fit is judged beside its data, however large ‖L‖‖x‖ is through cancellation.
-            scale = min(
-                scale,
-                _CANCELLATION * max(norms["own", k], norms["linear", k] * own.strong_monotonicity),
-            )
-        least = units.least(k)
-        return scale + sum(
-            n * least * units.least(j) * norms["block", j] for i, j, n in gains if i == k
-        )
+            inside = FLOOR * bound.value * block if bound else 0.0
+            value = norms[chain, source] if chain else norms[source, k]
+            scale += abs(c) * chain_norm(chain).value * (value + inside)
+        return scale + sum(gain * norms["block", j] for i, j, gain in gains if i == k)
+
+    def audit(self, output: Point) -> Findings:
+        """Hold the cells `output` to the promise. The latest step must have been measured."""
+        measured = [Measured(*numbers) for numbers in self._record["latest"]]
+        sums = self._sums(output, self._kept, [block.scale for block in measured])
+        return self._audit.judge(sums, measured)
+
+    @property
+    def risks(self) -> list[str]:
+        return self._audit.risks
+
+    def standing(self, point: Point) -> Standing:
+        """Return how good the iterate in the cells `point` is."""
+        return self._audit.standing(self._sums(point, {}, [0.0] * len(self.rows)))
+
+    def _sums(
+        self, point: Point, kept: dict[int, Node], scales: list[float]
+    ) -> dict[tuple[int, str], float]:
+        machine, audit = self.machine, self._audit
+        terms = [
+            scale / math.sqrt(space.size) for scale, space in zip(scales, self.spaces, strict=False)
+        ]
+        if machine.engine == "fused":  # Kernels need no arrays beside those of the run.
+            key = id(self), len(kept), *map(id, point)
+            means = machine.evaluate((key, "means"), lambda: audit.means(point))
+            for parameters, *numbers in zip(self._typical, means.values(), terms, strict=True):
+                machine.set(parameters, numbers)
+            return machine.evaluate(key, lambda: audit.read(point, kept, self._typical))
+        z, arrays = [*map(machine.buffer, point)], {k: machine.buffer(c) for k, c in kept.items()}
+        with np.errstate(all="ignore"), machine.backend.selected():
+            typical = list(map(Typical, map(float, audit.means(z).values()), terms))
+            return {name: float(total) for name, total in audit.read(z, arrays, typical).items()}
 
 
 def _is_cone(own: MonotoneOperator | None) -> bool:

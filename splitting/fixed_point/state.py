@@ -12,6 +12,7 @@ from spaces.tracing.primitives import Author, inner
 from splitting.engines.distributed import machine_for
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.program import Program
+from splitting.fixed_point.audit import Findings
 from splitting.fixed_point.base import FixedPointOperator, Start
 from splitting.fixed_point.sealed import SealedData, as_it_stands
 
@@ -75,6 +76,16 @@ class State:
         """Return the residual that the next step would have. The run must not go on after this."""
         key, program = self._run(measure=True, report=True, trial=True)
         return math.nan if program is None else self._gauge(key, aside=True)
+
+    def audit(self) -> Findings | None:
+        """Hold a measured output to the promise; None if there is no one problem that it solves."""
+        optimality = self._step.optimality
+        return None if optimality is None else optimality.audit(self.output)
+
+    def risks(self) -> list[str]:
+        """Return those of "infeasible" and "unbounded" that the problem's structure allows."""
+        optimality = self._step.optimality
+        return ["infeasible", "unbounded"] if optimality is None else optimality.risks
 
     def _run(self, measure: bool, report: bool, trial: bool = False) -> tuple[Any, Program | None]:
         machine = self.machine

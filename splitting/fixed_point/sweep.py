@@ -14,7 +14,7 @@ from operators.inclusion.monotonicity import unmatched_adjoint
 from operators.inclusion.plan import Plan, plan
 from operators.inclusion.table import LAGGED, Inclusion, Row, Rows, settled_sum
 from operators.inclusion.text import describe
-from operators.inclusion.updates import InverseUpdate, Values
+from operators.inclusion.updates import InverseUpdate, Solved, Values
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import as_monotone
 from operators.placement import place
@@ -107,7 +107,7 @@ class Sweep(FixedPointOperator):
                 machine.load({cell: update.prox.start(cell.shape)})
         self._start_auxiliary_blocks(machine, start)
         run = SweepRun(self, machine, start)
-        return Step(run.trace, run, forget=(run.forget,))
+        return Step(run.trace, run, forget=(run.forget,), optimality=run.optimality)
 
     def _start_auxiliary_blocks(self, machine: Machine, start: Start) -> None:
         """Solve for each unnamed block that is a function of the others, as w = ∇h(x) in PD3O."""
@@ -148,9 +148,10 @@ class SweepRun:
         self.sweep, self.machine = sweep, machine
         self._mirrors = Mirrors(sweep.inclusion, sweep.plan, machine, start.point)
         probes = Probes(sweep.inclusion, machine, start.point)
-        self._optimality = Optimality(self._mirrors.constrained, machine, probes.gains)
+        self.optimality = Optimality(self._mirrors.constrained, sweep.roles, machine, probes.gains)
         self._point = start.point
         self.values = Values()  # Those of the latest trace.
+        self.solved: dict[int, Solved] = {}
         self._lagged: dict[int, Node] = {}
         self._forms: dict[Hashable, tuple[int, list[Node]]] = {}
         self._use(sweep.inclusion, sweep.plan)
@@ -193,10 +194,10 @@ class SweepRun:
         ]
         self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
         self._mirrors.advance(output, solved)
-        self.values = values
+        self.values, self.solved = values, solved
 
         def measure() -> Callable[[], float]:
-            return self._optimality.measure(output, self._mirrors.at_boundary(output, solved))
+            return self.optimality.measure(output, self._mirrors.at_boundary(output, solved), z)
 
         return Outcome(output, output, measure)
 

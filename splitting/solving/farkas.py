@@ -8,7 +8,7 @@ until the inequality holds to within rounding.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import attrs
@@ -23,21 +23,25 @@ from operators.functions.norms import Norm
 from operators.functions.rays import Ray
 from operators.inclusion.table import adjoint_terms, linear_blocks
 from operators.maps.base import Terms, evaluate, triangle_bound
+from operators.maps.entries import block_matrix
 from spaces.backend import (
     Array,
     Backend,
+    Namespace,
     dtype_of,
     floating,
     is_complex,
     largest_magnitude,
+    like,
     namespace,
 )
 from spaces.distributed.array import drawn, layout_of
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.tracing.primitives import inner
 from splitting.fixed_point.state import State
-from splitting.solving.gap import saddle_form
+from splitting.solving.gap import Part, saddle_form
 from splitting.solving.growth import Growth
+from splitting.solving.polish import polished
 
 Direction = dict[int, Array]
 Hook = Callable[..., Ray | None]
@@ -46,6 +50,8 @@ Hook = Callable[..., Ray | None]
 _BACKWARD_ERROR = 1e-12
 # Entries of a refined direction that are this small beside the largest may stand for zeros.
 _NEGLIGIBLE = (0.0, 1e-14, 1e-10)
+# In an iterate, entries this small beside the largest may be what does not run away.
+_JUNK = (1e-12, 1e-8, 1e-4)
 # Refine only a direction that already rules out solutions this many times as large as the iterate.
 _REACH = 10
 _ROUNDINGS = 1000
@@ -54,10 +60,9 @@ _ROUNDINGS = 1000
 def verdict(state: State, growth: Growth, steps: int) -> str | None:
     """Return "infeasible" or "unbounded" if `steps` refinements give a proof, and else None."""
     T = state.operator
-    form = None if T.sweep is None else saddle_form(T.sweep.inclusion, T)
-    if form is None:
+    if (form := saddle_form(T)) is None:
         return None
-    functions, couplings = form[0], linear_blocks(form[1]) or {}
+    parts, couplings = form[0], linear_blocks(form[1]) or {}
     dual = set(T.roles.dual.values())
     if any((i in dual) == (j in dual) for i, j in couplings):
         return None
@@ -65,17 +70,15 @@ def verdict(state: State, growth: Growth, steps: int) -> str | None:
     rounding = float(np.finfo(state.machine.graph.real).eps)
 
     def is_proved(is_dual: bool, weight: float) -> bool:
-        blocks = [k for k in functions if (k in dual) == is_dual]
-        if all(_stays_near(functions[k]) for k in blocks):
+        blocks = [k for k in parts if (k in dual) == is_dual]
+        if all(_stays_near(parts[k].function) for k in blocks):
             return False  # The test below takes many copies of the iterate.
         side = {k: _widened(point[k]) for k in blocks}
-        inequality = _Inequality.of(functions, couplings, point, side, weight)
         try:
+            inequality = _Inequality.of(parts, couplings, point, side, weight)
             with np.errstate(all="ignore"):
-                d = inequality.refined(side, steps) if side else None
-                return d is not None and any(
-                    inequality.is_proved_by(_cleaned(d, f), rounding) for f in _NEGLIGIBLE
-                )
+                candidates = inequality.candidates(side, steps) if side else ()
+                return any(inequality.is_proved_by(d, rounding) for d in candidates)
         except (Unavailable, NeedsWholeArray):
             return False
 
@@ -125,7 +128,7 @@ class _Inequality:
 
     @staticmethod
     def of(
-        functions: dict[int, Function],
+        parts: dict[int, Part],
         couplings: dict[tuple[int, int], Terms],
         point: Direction,
         side: Iterable[int],
@@ -134,10 +137,12 @@ class _Inequality:
         own: dict[int, Hook] = {}
         images = []
         for k in side:
-            terms = summands(functions[k])
+            terms = summands(parts[k].function)
             plain = [term for term in terms if not isinstance(term, Composed)] or [Zero()]
-            own[k] = sum(plain[1:], plain[0]).recession_ray
+            own[k] = _weighed(sum(plain[1:], plain[0]).recession_ray, parts[k], is_slope=False)
             for term in (term for term in terms if isinstance(term, Composed)):
+                if parts[k].weights is not None:
+                    raise Unavailable("The maps inside a function do not know the weights.")
                 value = term.inner.apply(point[k])
                 slope = _length(term.outer.derivative(value)) if term.outer.has_gradient else 0.0
                 hook = term.outer.recession_ray
@@ -148,7 +153,8 @@ class _Inequality:
                 rows.setdefault(i, {})[j] = {chain: -c for chain, c in block.items()}
         for i, maps in rows.items():
             size = weight * _length(point[i])
-            images.append(_Image(maps, functions[i].support_ray, size, is_complex(point[i])))
+            hook = _weighed(parts[i].function.support_ray, parts[i], is_slope=True)
+            images.append(_Image(maps, hook, size, is_complex(point[i])))
         return _Inequality(own, images)
 
     def _projected(self, d: Direction) -> tuple[Direction, list[float]]:
@@ -163,7 +169,44 @@ class _Inequality:
             r.value for r in rays
         ]
 
-    def refined(self, d: Direction, steps: int) -> Direction | None:
+    def candidates(self, d: Direction, steps: int) -> Iterator[Direction]:
+        """Yield directions near `d` that may satisfy the inequality exactly."""
+        d, own = self._projected(d)
+        excesses, values = self._excesses(d)
+        if sum(own + values) < 0:
+            yield from self._polished(d, excesses)
+        if self._promises(own + values, excesses) and (refined := self._refined(d, steps)):
+            yield from (_cleaned(refined, fraction) for fraction in _NEGLIGIBLE)
+
+    def _promises(self, values: list[float], excesses: list[Array]) -> bool:
+        pairs = zip(excesses, self.images, strict=True)
+        return sum(values) < -_REACH * sum(_length(e) * image.multiplier for e, image in pairs)
+
+    def _polished(self, d: Direction, images: list[Array]) -> Iterator[Direction]:
+        if not self.images or not all(type(v) is np.ndarray for v in d.values()):
+            return
+        blocks = {
+            (i, j): terms for i, image in enumerate(self.images) for j, terms in image.maps.items()
+        }
+        matrix = block_matrix(blocks, {j: v.shape for j, v in d.items()})
+        if matrix is None or (is_complex(matrix) and not all(im.is_complex for im in self.images)):
+            return
+
+        def own(flat: np.ndarray) -> np.ndarray:
+            return _joined(
+                self._projected(dict(zip(d, _split(flat, d.values()), strict=True)))[0].values()
+            )
+
+        def of_image(flat: np.ndarray) -> np.ndarray:
+            pairs = zip(self.images, _split(flat, images), strict=True)
+            return _joined(_ray(image.hook, v).direction for image, v in pairs)
+
+        for fraction in _JUNK:
+            start = _joined(_cleaned(d, fraction).values())
+            if (flat := polished(matrix, start, own, of_image, _BACKWARD_ERROR / 100)) is not None:
+                yield dict(zip(d, _split(flat, d.values()), strict=True))
+
+    def _refined(self, d: Direction, steps: int) -> Direction | None:
         """Move d into all cones by accelerated projected gradients; None if it stops promising."""
         norms = [image.norm or 1.0 for image in self.images]
         shares = {k: sum(k in image.maps for image in self.images) for k in d}
@@ -173,8 +216,7 @@ class _Inequality:
         for _ in range(steps):
             excesses, values = self._excesses(ahead)
             misses = [_length(excess) for excess in excesses]
-            risk = sum(miss * im.multiplier for miss, im in zip(misses, self.images, strict=True))
-            if streak == 0 and not sum(own) + sum(values) < -_REACH * risk:
+            if streak == 0 and not self._promises(own + values, excesses):
                 return None
             miss = math.hypot(*(m / norm for m, norm in zip(misses, norms, strict=True)))
             miss /= math.hypot(*map(_length, d.values())) or 1.0
@@ -204,6 +246,8 @@ class _Inequality:
         """
         d, own = self._projected(d)
         excesses, values = self._excesses(d)
+        if not sum(own + values) < 0:
+            return False
         rng, scale = np.random.default_rng(0), 0.0
         sizes: list[Array] = [0.0] * len(self.images)
         for _ in range(3):
@@ -216,6 +260,30 @@ class _Inequality:
         )
         scale += sum(map(abs, own + values))
         return inside and sum(own + values) < -_ROUNDINGS * rounding * scale
+
+
+def _weighed(hook: Hook, part: Part, *, is_slope: bool) -> Hook:
+    """Return a hook in a weighted space. Weights are constant on groups, so they keep its cone."""
+
+    def in_space(xp: Namespace, v: Array) -> Ray | None:
+        weighed = part.weighed(v, is_slope=is_slope)
+        ray = hook(xp, weighed)
+        return (
+            ray
+            if ray is None or weighed is v
+            else Ray(ray.direction / like(part.weights, v), ray.value)
+        )
+
+    return hook if part.weights is None else in_space
+
+
+def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([array.ravel() for array in arrays])
+
+
+def _split(flat: np.ndarray, likes: Collection[np.ndarray]) -> list[np.ndarray]:
+    parts = zip(np.split(flat, np.cumsum([v.size for v in likes])[:-1]), likes, strict=True)
+    return [_as_kind(part.reshape(v.shape), is_complex(v)) for part, v in parts]
 
 
 def _cleaned(d: Direction, fraction: float) -> Direction:

@@ -1,15 +1,32 @@
 """The duality gap, read from the structure of an inclusion."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from operators import Function, Zero
+from operators import Function
 from operators.functions.base import Unavailable
-from operators.inclusion.table import Inclusion, Row, adjoint_terms, linear_blocks, same_terms
+from operators.inclusion.potentials import potentials
+from operators.inclusion.table import Row, adjoint_terms, linear_blocks, same_terms
 from operators.inclusion.updates import Values
-from spaces.backend import is_complex, namespace
+from spaces.backend import Array, is_complex, like, namespace
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.product import leaves
 from splitting.fixed_point.base import FixedPointOperator
+
+
+class Part(NamedTuple):
+    """The convex function φ of a block.
+
+    In a space with `weights` w, it is `function` of w·z if the block is `inverted`, and else of z.
+    """
+
+    function: Function
+    weights: Array | None
+    inverted: bool
+
+    def weighed(self, v: Array, *, is_slope: bool) -> Array:
+        """Return a block as `function` takes it, or a slope as its conjugate does."""
+        is_plain = self.weights is None or is_slope == self.inverted
+        return v if is_plain else v * like(self.weights, v)
 
 
 def duality_gap(T: FixedPointOperator, x: Any, y: Any) -> float | None:
@@ -17,59 +34,44 @@ def duality_gap(T: FixedPointOperator, x: Any, y: Any) -> float | None:
 
     It is Σ φᵢ(zᵢ) + φᵢ*(−(Sz)ᵢ). For min f(x) + g(Lx) that is the primal value minus the dual.
     """
-    form = None if T.sweep is None else saddle_form(T.sweep.inclusion, T)
-    if form is None:
+    if (form := saddle_form(T)) is None:
         return None
-    functions, rows = form
+    parts, rows = form
     values = Values()
     for side, packed in ((T.roles.primal, x), (T.roles.dual, y)):
         for path, block in leaves(packed) if side else ():
             values[side[path], 0] = block
     total = 0.0
     try:
-        for k, f in functions.items():
+        for k, part in parts.items():
             z = values[k, 0]
             slope = -values.total(rows[k], z)
             slope = namespace(z).real(slope) if is_complex(slope) and not is_complex(z) else slope
-            total += f(z) + f.conjugate(slope)
+            total += part.function(part.weighed(z, is_slope=False))
+            total += part.function.conjugate(part.weighed(slope, is_slope=True))
     except (Unavailable, NeedsWholeArray):
         return None
     return max(total, 0.0)
 
 
-def saddle_form(
-    inclusion: Inclusion, T: FixedPointOperator
-) -> tuple[dict[int, Function], list[Row]] | None:
+def saddle_form(T: FixedPointOperator) -> tuple[dict[int, Part], list[Row]] | None:
     """Return the convex function of each named block and the skew rows that couple them."""
+    if T.sweep is None:
+        return None
     named = {*T.roles.primal.values(), *T.roles.dual.values()}
-    functions: dict[int, Function] = {}
-    rows: list[Row] = [{} for _ in inclusion.paths]
-    for k, row in enumerate(inclusion.target_rows()):
-        own = [inclusion.diagonal[k]]
-        for (chain, source), c in row.items() if k in named else ():
-            j = source.at[0][0]
-            if source.field is None and j in named:
-                rows[k][chain, source] = c
-            elif chain or c != 1 or (source.field is not None and source.at != ((k, 0),)):
-                return None
-            elif source.field is not None:
-                own.append(source.field)
-            elif (inverse := inclusion.diagonal[j]) and _only_mirrors(inclusion, j, k):
-                own.append(inverse.inverse)  # An unnamed block that holds a gradient, as in PD3O.
-            else:
-                return None
-        terms = [getattr(A, "function", None) for A in own if A is not None]
-        weighted = any(getattr(A, "weights", None) is not None for A in own)
-        if k in named and (weighted or not all(f is not None and f.convex for f in terms)):
+    parts: dict[int, Part] = {}
+    rows: list[Row] = [{} for _ in T.sweep.inclusion.paths]
+    for k, potential in potentials(T.sweep.inclusion, named).items():
+        if k not in named:
+            continue
+        weights, inverted = potential.weights
+        f = potential.conjugate if inverted else potential.function
+        is_linear = all(s.field is None and s.at[0][0] in named for _, s in potential.rest)
+        if f is None or not f.convex or not is_linear:
             return None
-        if k in named:
-            functions[k] = sum(terms[1:], terms[0]) if terms else Zero()  # type: ignore[arg-type, assignment]
+        parts[k], rows[k] = Part(f.conjugate if inverted else f, weights, inverted), potential.rest
     blocks = linear_blocks(rows) or {}
     skew = all(
         same_terms(adjoint_terms(t), blocks.get((j, i), {}), -1.0) for (i, j), t in blocks.items()
     )
-    return (functions, rows) if skew else None
-
-
-def _only_mirrors(inclusion: Inclusion, w: int, x: int) -> bool:
-    return linear_blocks([inclusion.target_rows()[w]]) == {(0, x): {(): -1.0}}
+    return (parts, rows) if skew else None

@@ -24,11 +24,11 @@ class Growth:
 
     def looked_at(self, state: State) -> "Growth":
         """Return the record after a look at the current iterate."""
-        sizes, dual = state.magnitudes(), set(state.operator.roles.dual.values())
-        now = [
-            float(np.max([s for k, s in enumerate(sizes) if (k in dual) == side], initial=0.0))
-            for side in (False, True)
-        ]
+        sizes, roles = state.magnitudes(), state.operator.roles
+        sides = (roles.primal.values(), roles.dual.values())
+        now = [float(np.max([sizes[k] for k in side], initial=0.0)) for side in sides]
+        if not all(map(math.isfinite, sizes)):
+            now[0] = math.nan
         share = _DRIFT * (1 - self.iteration / state.iterations)
         return Growth(
             state.iterations,

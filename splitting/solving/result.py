@@ -49,7 +49,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the residual met the tolerance."""
+        """Whether the value and the constraints were confirmed to about 100 tolerances."""
         return self.status == "converged"
 
     @property

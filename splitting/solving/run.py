@@ -8,10 +8,11 @@ from typing import Any
 
 import attrs
 
-from operators.bounds import Origin
 from spaces.backend import copy
 from spaces.distributed.team import ALONE
+from splitting.fixed_point.audit import Findings
 from splitting.fixed_point.state import State
+from splitting.solving import advice
 from splitting.solving.farkas import verdict
 from splitting.solving.gap import duality_gap
 from splitting.solving.growth import Growth
@@ -26,12 +27,6 @@ _EARLY_CHECKS = (1, 4)
 # A run that drifts is examined for a proof that there is no solution after this many steps, and
 # again whenever their number has doubled.
 _FIRST_TRIAL = 400
-_NO_SOLUTION = {
-    "infeasible": "No point meets all the constraints. Check their bounds and data, or replace "
-    "one by a penalty such as `SquaredL2`.",
-    "unbounded": "The objective falls without bound in a direction that no constraint limits. "
-    "Check the signs of linear terms, or add a bound or a regulariser.",
-}
 
 
 @attrs.frozen
@@ -69,6 +64,7 @@ class Run:
         self.status = "running" if state.iterations < limits.max_iter else "max_iter"
         self.history: tuple[Check, ...] = ()
         self._growth = self._seen = Growth()
+        self._findings: Findings | None = None
         self._began, self._earlier = time.perf_counter(), 0.0
 
     @property
@@ -112,7 +108,9 @@ class Run:
         # The clock and the keyboard differ from run to run, so they cannot bring a check forward.
         counts = limits.is_check(state.iterations) or state.iterations >= limits.max_iter
         judged = measured and counts and limits.tol > 0
-        met = judged and state.residual * seen.inflation <= limits.tol
+        if judged:
+            self._findings = None
+        met = judged and state.residual * seen.inflation <= limits.tol and self._passes_audit()
         if judged and any(seen.drifting) and (met or self._is_trial_due()):
             steps = max(state.iterations // limits.stride, _FIRST_TRIAL) // 2
             if (proved := verdict(state, seen, steps)) is not None:
@@ -120,6 +118,15 @@ class Run:
         if met:
             return "converged"
         return "diverged" if seen.exploded and not self.T.covered else None
+
+    def _passes_audit(self) -> bool:
+        """Audit an output whose norms are small. What it finds counts in the residual."""
+        state = self.state
+        self._findings = findings = state.audit()
+        if findings is not None and findings.residual > state.residual:
+            state.residual = findings.residual
+            self.history = (*self.history[:-1], self.history[-1]._replace(residual=state.residual))
+        return state.residual <= self.limits.tol
 
     def _is_trial_due(self) -> bool:
         now, first = self.state.iterations, _FIRST_TRIAL * self.limits.stride
@@ -172,10 +179,12 @@ class Run:
         shown = [state.machine.shown(b if take else copy(b)) for b in blocks]
         x, y = self.T.roles.pack(shown)
         data = state.data.with_attributes(self.T) if take else state.data
-        gap: Callable[[Any, Any], float | None] = functools.partial(duality_gap, self.T)
+        gap: Callable[[Any, Any], float | None] | None = functools.partial(duality_gap, self.T)
         if self.team is not ALONE:  # It takes all ranks, and later only one may ask.
-            value = gap(*self.T.roles.pack(blocks)) if take else None
+            value = duality_gap(self.T, *self.T.roles.pack(blocks)) if take else None
             gap = lambda x, y: value  # noqa: E731
+        if self.status == "converged" and self._findings and self._findings.gap > self.limits.tol:
+            gap = None  # The audit found that it says nothing.
         return Result(
             x, y, self.status, state.iterations, state.residual, self.history, self.T,
             state.machine.engine, self.total_seconds, self._advice(), gap,
@@ -183,38 +192,11 @@ class Run:
         )  # fmt: skip
 
     def _advice(self) -> str:
-        tol = self.limits.tol
-        if self.status == "diverged" and self.T.covered:
-            return (
-                "The iterates blew up or turned NaN although the steps are covered. Check any "
-                "declared norms and constants, and what your own functions return."
-            )
+        state, limits = self.state, self.limits
         if self.status == "diverged":
-            advice = self.T.certificate.advice or "Take shorter steps."
-            return f"The iterates blew up or turned NaN. {advice}"
-        if self.status not in ("max_iter", "time_limit") or tol == 0:
-            return _NO_SOLUTION.get(self.status, "")
-        more = f"Raise `{self.status}`, or go on from this result."
-        certificate = self.T.certificate
-        if not certificate.covered:
-            failure = "".join(f" This fails: {text}." for text in certificate.failures[:1])
-            return (
-                f"No theorem says that this run converges.{failure} {certificate.advice}".rstrip()
-                + f" If the residual is still falling, raise `{self.status}`."
-            )
-        if any(f"({Origin.DECLARED})" in condition.text for condition in certificate.conditions):
-            more += " Test your own functions with `splitting.testing.check_function`."
-        if (
-            any(self._seen.drifting)
-            and self.state.iterations > _LONGEST_INTERVAL * self.limits.stride
-        ):
-            return (
-                "The iterates are still growing, so the problem may be infeasible or unbounded. "
-                f"Check its constraints. If it has a solution, that is far away. {more}"
-            )
-        if self.state.residual <= tol:
-            return more
-        return (
-            f"The residual is above tol = {tol:g}. {more} If the residual has stopped falling, the "
-            "problem may have no solution, or `tol` may be too small for this precision."
-        )
+            return advice.after_divergence(state)
+        if self.status not in ("max_iter", "time_limit") or limits.tol == 0:
+            return advice.NO_SOLUTION.get(self.status, "")
+        drifts = any(self._seen.drifting) and state.iterations > _LONGEST_INTERVAL * limits.stride
+        doubt = self._findings and self._findings.doubt
+        return advice.at_limit(state, self.status, limits.tol, doubt, drifts=drifts)

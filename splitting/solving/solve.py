@@ -41,10 +41,11 @@ def solve(
 ) -> Result:
     """Minimise an objective or a `Problem`, or find a fixed point of an operator T.
 
-    The run starts at `x0` and `y0`, zero by default; a `Result` as `x0` gives all its blocks. It ends when
-    the relative optimality residual is at most `tol`, after `max_iter` steps (20 000, with a
-    warning, if none is given) or `time_limit` seconds, or when `callback`, which gets a snapshot
-    after each step, returns True. `tol=0, max_iter=n` takes exactly n steps.
+    The run starts at `x0` and `y0`, zero by default; a `Result` as `x0` gives all its blocks. It
+    converges once the value and each constraint are right to about 100·`tol` of their terms. It
+    also ends after `max_iter` steps (20 000, with a warning, if none is given) or `time_limit`
+    seconds, or when `callback`, which gets a snapshot after each step, returns True.
+    `tol=0, max_iter=n` takes exactly n steps.
 
     The residual is checked every 50 to 100 steps, with `tol=0` only at the end, or else every
     `check_every`. `average=True` reports the ergodic means. `engine` is "fused", "array" or

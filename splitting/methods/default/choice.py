@@ -1,29 +1,38 @@
 """Chooses a method from the structure of a problem, and builds it from the public combinators."""
 
+import functools
 from typing import Any
 
 import attrs
+import numpy as np
 
+from operators import Function
 from operators.data import Sizes
 from operators.inclusion.inference import UnknownShape
 from operators.inclusion.monotonicity import forward_constants
 from splitting.bregman.methods import nonlinear_method
 from splitting.certificates.certificate import Certificate
-from splitting.combinators.balance import Scaling
+from splitting.combinators.scaling import Scaling
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
 from splitting.fixed_point.base import FixedPointOperator, Start, Step
 from splitting.fixed_point.sweep import Sweep
 from splitting.methods.default.equilibrate import entry_steps
+from splitting.methods.default.factorised import factorised_method
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.forward_backward import forward_backward
 from splitting.methods.primal_dual import condat_vu, malitsky_tam
-from splitting.objective import assign
+from splitting.objective import assign, with_weights
 from splitting.problem import Problem, from_assignment
 
-# A lone prox takes a step this many times the one that would reach across the data.
+# A lone prox begins with this many times the step that would reach across the data.
 _LONG_STEP = 10
-_DOUBLINGS = 40
+# Its step then doubles, this often in all, at first slowly so that an easy problem ends early.
+_DOUBLINGS, _STEPS_PER_DOUBLING = 40, 4
+_WHY_FACTORISED = (
+    "ADMM's metric with steps per entry, because its matrix is cheap to factorise",
+    "reflected Halpern steps, with restarts that adapt every penalty",
+)
 _MOST_REASONS = 8
 
 
@@ -47,10 +56,18 @@ def default_method(what: Any) -> FixedPointOperator:
     """Return the method that `solve` uses for an objective or a `Problem`; see its `explain()`."""
     if (nonlinear := nonlinear_method(what)) is not None:
         return Chosen(
-            nonlinear, ("the modified primal–dual method, which takes any smooth coupling",)
+            nonlinear,
+            (
+                "a primal–dual method for any smooth coupling, whose steps follow the data and the run",
+            ),
         )
     problem, reasons = (what, []) if isinstance(what, Problem) else _split(what)
     plain = _unit_sweep(problem, 1.0, 1.0)
+    if (factorised := _factorised(plain)) is not None:
+        return Chosen(factorised, (*reasons, *_WHY_FACTORISED))
+    if isinstance(what, Function) and (simpler := with_weights(what)) is not what:
+        problem, reasons = _split(simpler)
+        plain = _unit_sweep(problem, 1.0, 1.0)
     if problem.h is not None and forward_constants(plain.inclusion) is None:
         T, why = _without_cocoercivity(problem)
     elif problem.g is None:
@@ -67,6 +84,13 @@ def _split(objective: Any) -> tuple[Problem, list[str]]:
     if len(roles.reasons) > _MOST_REASONS:
         reasons.append(f"{len(roles.reasons) - _MOST_REASONS} more terms by the same rules")
     return from_assignment(roles), reasons
+
+
+def _factorised(plain: Sweep) -> FixedPointOperator | None:
+    try:
+        return factorised_method(plain, plain.spaces([None] * plain.roles.count))
+    except UnknownShape:
+        return None
 
 
 def _unit_sweep(problem: Problem, tau: Any, sigma: Any) -> Sweep:
@@ -97,19 +121,26 @@ def _without_dual(problem: Problem, plain: Sweep) -> tuple[FixedPointOperator, l
 
 
 def _proximal_steps(problem: Problem, plain: Sweep) -> FixedPointOperator:
-    """Take long steps; where the data do not say what long is, double them for a while."""
+    """Take ever longer steps, since the data show only how stiff the stiffest entries are."""
     if not plain.covered:
         return plain
     try:
-        sizes = typical_sizes(plain.inclusion, plain.spaces([None] * plain.roles.count))
+        spaces = plain.spaces([None] * plain.roles.count)
+        sizes = typical_sizes(plain.inclusion, spaces)
     except UnknownShape:
-        sizes = [Sizes()]
+        spaces, sizes = [], [Sizes()]
+    slope, pace, doublings = max(size.value for size in sizes), 1, _DOUBLINGS
     if all(size.argument and size.value for size in sizes):
-        reach = max(size.argument / size.value for size in sizes)
-        return forward_backward(problem, tau=_LONG_STEP * reach)
-    slope = max(size.value for size in sizes)
-    first, doublings = (1 / slope, _DOUBLINGS) if slope else (1.0, _DOUBLINGS // 2)
-    return forward_backward(problem, tau=first).varying(lambda k: 0.5**k / first, until=doublings)
+        first = _LONG_STEP * max(size.argument / size.value for size in sizes)
+        pace, doublings = _STEPS_PER_DOUBLING, np.finfo(spaces[0].dtype).nmant * 3 // 4
+    else:
+        first, doublings = (1 / slope, doublings) if slope else (1.0, doublings // 2)
+    T = forward_backward(problem, tau=first)
+    return T.varying(functools.partial(_halved, 1 / first, pace), until=pace * doublings)
+
+
+def _halved(metric: float, pace: int, step: int) -> float:
+    return metric * 0.5 ** (step // pace)
 
 
 def _primal_dual(problem: Problem, plain: Sweep) -> tuple[FixedPointOperator, list[str]]:

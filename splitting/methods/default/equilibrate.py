@@ -1,13 +1,14 @@
 """Per-entry steps that give the rows and columns of the maps equal 2-norms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from operators.inclusion.monotonicity import linear_part
 from operators.maps.base import Combination, LinearMap
+from operators.maps.matrix import is_sparse
 from spaces import ArraySpace
 from spaces.backend import to_host
 from splitting.fixed_point.sweep import Sweep
@@ -67,7 +68,32 @@ def _row_squares(L: LinearMap, steps: Any, rng: np.random.Generator) -> np.ndarr
     return total / _PROBES
 
 
-def _normalised_reciprocal(squares: np.ndarray) -> np.ndarray:
+def _reciprocal(squares: np.ndarray) -> np.ndarray:
+    """Return 1/squares, with a typical value where they are zero or rounding noise."""
     usable = squares > squares.max() / _LARGEST_SCALING**2
-    typical = math.exp(np.log(squares[usable]).mean())
-    return np.where(usable, typical / np.where(usable, squares, 1.0), 1.0)
+    typical = math.exp(np.log(squares[usable]).mean()) if usable.any() else 1.0
+    return 1 / np.where(usable, squares, typical)
+
+
+def _normalised_reciprocal(squares: np.ndarray) -> np.ndarray:
+    reciprocal = _reciprocal(squares)
+    return reciprocal / math.exp(np.log(reciprocal).mean())
+
+
+def row_weights(matrices: Mapping[int, Any], coupling: Collection[int]) -> dict[int, np.ndarray]:
+    """Return the weights that give every row a 2-norm of 1.
+
+    The columns are first evened out together with the rows of the `coupling` matrices, by Ruiz's
+    alternating scaling.
+    """
+    squares = {k: _squared_entries(M) for k, M in matrices.items()}
+    columns = np.ones(next(iter(squares.values())).shape[1])
+    for _ in range(2 * _ROUNDS if coupling else 0):
+        rows = {k: _reciprocal(squares[k] @ columns) for k in coupling}
+        columns = _normalised_reciprocal(np.sum([squares[k].T @ rows[k] for k in coupling], axis=0))
+    return {k: _reciprocal(M @ columns) for k, M in squares.items()}
+
+
+def _squared_entries(matrix: Any) -> Any:
+    sizes = abs(matrix).astype(float, copy=False)
+    return sizes.power(2) if is_sparse(sizes) else np.square(sizes, out=sizes)

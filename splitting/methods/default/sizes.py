@@ -3,22 +3,46 @@
 import statistics
 from collections.abc import Sequence
 
+from operators import Box, Function, MonotoneOperator
 from operators.data import Sizes
+from operators.functions.calculus import summands
 from operators.inclusion.table import Inclusion
 from spaces import ArraySpace
+from spaces.backend import largest_magnitude, namespace
 from splitting.fixed_point.residual import coupling_norms, data_sizes
 
 _ROUNDS = 3
+# A size this small beside a bound is rounding noise, and a bound this large stands for none.
+_NOISE, _INFINITE = 1e-13, 1e15
 
 
 def typical_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Sizes]:
     """Return the norms of each block and row: from its own data, or else through the maps."""
     own, couplings = data_sizes(inclusion, spaces), coupling_norms(inclusion)
     blocks, rows = [size.argument for size in own], [size.value for size in own]
+    # Bounds that should be zero are often off by a rounding of the others.
+    bounds = [_farthest_bounds(A) for A in inclusion.diagonal]
+    for k, farthest in enumerate(bounds):
+        through = (norm * bounds[j].argument for i, j, norm in couplings if i == k)
+        blocks[k] *= blocks[k] > _NOISE * farthest.argument
+        rows[k] *= rows[k] > _NOISE * max(farthest.value, *through, 0.0)
     for _ in range(_ROUNDS):
         _fill(blocks, [(j, rows[i] / norm) for i, j, norm in couplings])
         _fill(rows, [(i, norm * blocks[j]) for i, j, norm in couplings])
     return [Sizes(block, row) for block, row in zip(blocks, rows, strict=True)]
+
+
+def _farthest_bounds(A: MonotoneOperator | None) -> Sizes:
+    """Return the largest bound that a `Box` puts on the argument, or on the value, of A."""
+    if A is None or A.function is None or not A.function.convex:
+        return Sizes()
+    return Sizes(_farthest(A.function), _farthest(A.function.conjugate))
+
+
+def _farthest(f: Function) -> float:
+    sizes = [abs(side) for box in summands(f) if isinstance(box, Box) for side in (box.lo, box.hi)]
+    finite = (namespace(size).where(size < _INFINITE, size, 0.0) for size in sizes)
+    return max(map(largest_magnitude, finite), default=0.0)
 
 
 def _fill(sizes: list[float], guesses: list[tuple[int, float]]) -> None:

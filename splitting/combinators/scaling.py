@@ -1,0 +1,187 @@
+"""Steps that follow how far each block still has to move.
+
+Among the block-diagonal scalings that keep P positive, ‖Δz‖_P is least for the diagonal
+dᵢ = Σⱼ ‖Pᵢⱼ‖·mⱼ/mᵢ, where mᵢ = ‖Δzᵢ‖. With two blocks this is the primal weight ‖Δy‖/‖Δx‖ of
+Applegate and others, "Practical large-scale linear programming using primal-dual hybrid gradient".
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from operators.bounds import Origin
+from operators.inclusion.monotonicity import forward_constants, linear_part
+from operators.inclusion.positivity import Split
+from operators.inclusion.table import Inclusion, Source, is_symmetric
+from operators.maps.base import triangle_bound
+from operators.maps.scalings import scaling_entries
+from splitting.combinators.geometry import difference, pairing
+from splitting.fixed_point.base import Point
+from splitting.fixed_point.sweep import SweepRun
+
+# The steps use this share of what positivity allows; less if a joint norm must be estimated.
+_SHARE, _ESTIMATED_SHARE = 0.998, 0.985
+# A restart moves each size half way, on a log scale, to what the epoch showed, within this limit.
+_LARGEST_MOVE = math.log(1e2)
+# After about this many steps the primal steps may grow only as fast as the step count does. An
+# epoch that is short beside a slow oscillation would otherwise feed it, and throw x far away.
+_FREE_STEPS = 30
+# Movements this close to rounding say nothing.
+_ROUNDINGS = 100
+
+
+@attrs.frozen(eq=False)
+class Scaling:
+    """The metrics that differ from a symmetric P by one factor on each diagonal block."""
+
+    inclusion: Inclusion
+    split: Split
+    couplings: list[tuple[int, int, float]]  # ‖Dᵢ^-½ Pᵢⱼ Dⱼ^-½‖
+    forward: list[float]  # Lᵢ/min Dᵢ
+    share: float
+
+    text = "balanced: each restart moves the steps towards the ratios of the blocks' movements"
+
+    @staticmethod
+    def of(inclusion: Inclusion) -> "Scaling":
+        split = Split.of(inclusion, linear_part(inclusion.metric))
+        lowest, constants = split.lowest, forward_constants(inclusion)
+        usable = is_symmetric(inclusion.metric) and not any(inclusion.momentum) and min(lowest) > 0
+        if not usable or constants is None or any(i == j for i, j in split.rest):
+            raise ValueError(
+                "Balancing needs a symmetric P with 1/step on each diagonal block, and a "
+                "cocoercive forward part, or else ADMM's P with matrices for maps. For "
+                "Chambolle–Pock, take θ = 1."
+            )
+        couplings, share = [], _SHARE
+        for (i, j), terms in split.rest.items():
+            if i > j:
+                continue
+            if split.diagonal[i].keys() == split.diagonal[j].keys() == {()}:
+                norm = triangle_bound(terms).value / math.sqrt(lowest[i] * lowest[j])
+            else:
+                pair = attrs.evolve(split, rest={(i, j): terms, (j, i): split.rest[j, i]})
+                bound = pair.ratio(goal=0.0)
+                norm = bound.value
+                share = _ESTIMATED_SHARE if bound.origin is Origin.ESTIMATED else share
+            couplings += [(i, j, norm), (j, i, norm)] * (norm > 0)
+        forward = [bound.value / d for bound, d in zip(constants, lowest, strict=True)]
+        return Scaling(inclusion, split, couplings, forward, share)
+
+    def spread(self, sizes: Sequence[float]) -> list[float]:
+        totals = [0.0] * len(sizes)
+        for i, j, norm in self.couplings:
+            totals[i] += norm * sizes[j]
+        return totals
+
+    def at(self, sizes: Sequence[float]) -> Inclusion:
+        """Return the inclusion whose steps suit blocks that must move by `sizes`, in the norm of D."""
+        metric = [dict(row) for row in self.inclusion.metric]
+        for k, total in enumerate(self.spread(sizes)):
+            factor = total / sizes[k] / self.share + self.forward[k] or 1.0
+            for chain in self.split.diagonal[k]:
+                metric[k][chain, Source.block(k)] *= factor
+        return attrs.evolve(self.inclusion, metric=tuple(metric))
+
+    @functools.cached_property
+    def implied_sizes(self) -> list[float]:
+        """The sizes that the steps of P itself would suit: the Perron vector."""
+        sizes = [1.0] * len(self.forward)
+        for _ in range(50):
+            spread = self.spread(sizes)
+            radius = math.hypot(*spread) / math.hypot(*sizes) or 1.0
+            sizes = [(size + total / radius) / 2 for size, total in zip(sizes, spread, strict=True)]
+        return sizes
+
+    @property
+    def first(self) -> Inclusion:
+        return self.at(self.implied_sizes)
+
+    def steering(
+        self,
+        run: SweepRun,
+        point: Point,
+        anchor: Point,
+        state: dict[str, Any],
+        allows: Callable[[Inclusion], bool],
+    ) -> "ScalingSteering":
+        return ScalingSteering(self, run, anchor, state, allows)
+
+
+class ScalingSteering:
+    """The sizes of one run, kept as the logarithms of their ratios to the first ones."""
+
+    def __init__(
+        self,
+        family: Scaling,
+        run: SweepRun,
+        anchor: Point,
+        state: dict[str, Any],
+        allows: Callable[[Inclusion], bool],
+    ) -> None:
+        self.family, self.run, self.anchor, self.allows = family, run, anchor, allows
+        self.machine, self.state = run.machine, state
+        self._primal = list(run.sweep.roles.primal.values())
+        self._dual = list(run.sweep.roles.dual.values())
+        self._rounding = float(np.finfo(self.machine.graph.real).eps)
+        self._loaded: list[float] | None = None
+        state.update(shifts=[0.0] * len(anchor), earlier=[0.0] * len(anchor), steps=0, since=0)
+        self._load()
+        self.machine.before_step.append(self._load)
+        self.machine.after_step.append(lambda: state.update(steps=state["steps"] + 1))
+
+    def _load(self) -> None:
+        if self.state["shifts"] != self._loaded:
+            self._loaded = self.state["shifts"]
+            self.run.change(self._inclusion(self.state["shifts"]))
+
+    def _inclusion(self, shifts: Sequence[float]) -> Inclusion:
+        pairs = zip(self.family.implied_sizes, shifts, strict=True)
+        return self.family.at([size * math.exp(shift) for size, shift in pairs])
+
+    def observe(self, z: Point) -> None:
+        for part, vectors in (("moved", difference(z, self.anchor)), ("size", z)):
+            pairs = zip(self.family.split.diagonal, vectors, strict=True)
+            weighted = [scaling_entries(terms, u) * u for terms, u in pairs]
+            for k, square in enumerate(pairing(self.machine, weighted, vectors)):
+                self.machine.read((self, part, k), square)
+
+    def _norms(self, part: str) -> np.ndarray:
+        return np.sqrt([self.machine.reading((self, part, k)) for k in range(len(self.anchor))])
+
+    def movement(self) -> float:
+        return math.hypot(*self._norms("moved")[self._primal])
+
+    def adapt(self, reach: float) -> bool:
+        state = self.state
+        noise = _ROUNDINGS * self._rounding * self._norms("size")
+        shifts = self._shifted(np.maximum(self._norms("moved"), noise), reach)
+        state["since"] = state["steps"]
+        # Without a forward part every scaling has the same averagedness, by construction.
+        is_allowed = not any(self.family.forward) or self.allows(self._inclusion(shifts))
+        if shifts == state["shifts"] or not is_allowed:
+            return False
+        state.update(earlier=state["shifts"], shifts=shifts)
+        return True
+
+    def revert(self) -> None:
+        self.state.update(shifts=self.state["earlier"], since=self.state["steps"])
+
+    def _shifted(self, moved: np.ndarray, reach: float) -> list[float]:
+        shifts, now, since = (self.state[name] for name in ("shifts", "steps", "since"))
+        if not np.all(np.isfinite(moved)) or not np.any(moved):
+            return shifts
+        first = np.array(self.family.implied_sizes)
+        with np.errstate(divide="ignore"):
+            wanted = np.log(moved / first) - shifts
+        moves = np.maximum((wanted - wanted.max()) / 2, -_LARGEST_MOVE)
+        if self._dual:
+            limit = math.log(now / max(since, 0.5)) + _FREE_STEPS / now
+            moves[self._primal] = np.minimum(moves[self._primal], moves[self._dual].max() + limit)
+        new = shifts + reach * moves
+        # Even a first guess that came from rounding noise must be within reach.
+        return np.maximum(new - new.max(), 1.2 * math.log(self._rounding)).tolist()

@@ -1,0 +1,82 @@
+"""What a run that did not converge says about it. It names no cause that the problem rules out."""
+
+from operators.bounds import Origin
+from spaces.tracing.primitives import Author
+from splitting.combinators.varying import Varying
+from splitting.combinators.wrapper import layers
+from splitting.fixed_point.audit import Doubt
+from splitting.fixed_point.state import State
+
+NO_SOLUTION = {
+    "infeasible": "No point meets all the constraints. Check their bounds and data, or replace "
+    "one by a penalty such as `SquaredL2`.",
+    "unbounded": "The objective falls without bound in a direction that no constraint limits. "
+    "Check the signs of linear terms, or add a bound or a regulariser.",
+}
+_DOUBTS = {
+    Doubt.CONSTRAINT: "a constraint is still missed, beside its own terms",
+    Doubt.ENTRY: "an entry of x is still out of balance, beside its own terms",
+    Doubt.VALUE: "the error in value may still be too large",
+    Doubt.GAP: "the duality gap is still too large; write `inf` for a bound that is not meant",
+}
+
+
+def after_divergence(state: State) -> str:
+    T, start = state.operator, "The iterates blew up or turned NaN"
+    if not T.covered:
+        return f"{start}. {T.certificate.advice or 'Take shorter steps.'}"
+    for layer in layers(T):
+        if isinstance(layer, Varying) and not layer.was_covered(state.iterations):
+            return (
+                f"{start} while the metric was still changing. Only the last metric is covered, "
+                "so shorten the early steps."
+            )
+    is_declared = any(b.origin is Origin.DECLARED for b in T.certificate.constants.values())
+    if is_declared or _has_declarations(state) or state.machine.author is not Author.LIBRARY:
+        return (
+            f"{start} although the steps are covered. Check any declared norms and constants, and "
+            "what your own functions return."
+        )
+    return (
+        f"{start} although the steps are covered, so they left the range of this precision. "
+        "Rescale the data, or use float64."
+    )
+
+
+def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drifts: bool) -> str:
+    """`doubt` is what the audit of the last output found, if its norms were small enough for one."""
+    more, certificate = f"Raise `{limit}`, or go on from this result.", state.operator.certificate
+    if not certificate.covered:
+        failure = "".join(f" This fails: {text}." for text in certificate.failures[:1])
+        return (
+            f"No theorem says that this run converges.{failure} {certificate.advice}".rstrip()
+            + f" If the residual is still falling, raise `{limit}`."
+        )
+    if _has_declarations(state):
+        more += " Test your own functions with `splitting.testing.check_function`."
+    risks = " or ".join(state.risks())
+    if drifts and risks:
+        check = "constraints" if "infeasible" in state.risks() else "linear terms"
+        return (
+            f"The iterates are still growing, so the problem may be {risks}. "
+            f"Check its {check}. If it has a solution, that is far away. {more}"
+        )
+    if drifts:
+        return (
+            f"The iterates are still growing: the least value lies far away, or at infinity. {more}"
+        )
+    if state.residual <= tol:
+        return more
+    cause = f"The residual is above tol = {tol:g}."
+    if doubt is not None:
+        cause = f"The answer cannot be confirmed to tol = {tol:g}: {_DOUBTS[doubt]}."
+    stalled = f"the problem may be {risks}, or " if risks else ""
+    return (
+        f"{cause} {more} If the residual has stopped falling, {stalled}`tol` may be too small for "
+        "this precision."
+    )
+
+
+def _has_declarations(state: State) -> bool:
+    conditions = state.operator.certificate.conditions
+    return any(f"({Origin.DECLARED})" in condition.text for condition in conditions)
