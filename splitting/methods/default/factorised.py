@@ -13,7 +13,7 @@ from operators.inclusion.potentials import potentials
 from operators.maps.base import Terms
 from operators.maps.entries import block_matrix, is_modest, is_tabulated
 from operators.maps.matrix import Matrix, is_sparse
-from operators.maps.scalings import Diagonal
+from operators.maps.scalings import Diagonal, is_scaling
 from operators.maps.spectra import is_unmatched
 from operators.maps.views import Reframed
 from spaces import ArraySpace
@@ -51,7 +51,8 @@ def factorised_method(plain: Sweep, spaces: Sequence[ArraySpace]) -> FixedPointO
     smooth = sum(curved[1:], curved[0]) if curved else Zero()
     flat = next(iter(maps.values())).domain
     grams = {chain: 1.0 for k in kept for chain in (maps[k].H @ maps[k]).terms}
-    if not _is_cheap(grams | (smooth.hessian() or {}), flat):
+    system = grams | (smooth.hessian() or {})
+    if all(map(is_scaling, system)) or not _is_cheap(system, flat):
         return None
     lifting = Lifting(plain, maps, kept, quadratic)
     sweep = lifting.sweep(smooth, _penalties(plain, spaces, matrices, kept))

@@ -82,7 +82,9 @@ def test_an_intercept_is_found_however_it_is_written():
     labels = np.sign((X / X.mean(0) - 1) @ rng.standard_normal(6) + 0.2 * rng.standard_normal(120))
     v = cp.Variable(7)
     margins = cp.multiply(labels, X @ v[:6] + v[6])
-    least = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)) + cp.sum_squares(v[:6]) / 2)).solve()
+    least = cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - margins)) + cp.sum_squares(v[:6]) / 2)).solve(
+        cp.CLARABEL
+    )
     w, c = sp.unknowns(6, 1)
     for objective in (
         sp.Hinge(labels) @ np.c_[X, np.ones(120)] + np.r_[np.ones(6), 0] * sp.SquaredL2(),
