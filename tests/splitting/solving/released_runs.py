@@ -51,9 +51,17 @@ def entropic_game():
     return sp.pdbs(game, J_x=sp.Entropy(), J_y=sp.Entropy())
 
 
-def backtracking():
+def nonlinear():
     N = sp.NonlinearMap(np.exp, lambda x, y: np.exp(x) * y) @ M
-    return sp.nl_pdps(sp.SquaredL2(1 + B**2) @ N + 0.0625 * sp.L1(), backtrack=True)
+    return sp.SquaredL2(1 + B**2) @ N + 0.0625 * sp.L1()
+
+
+def backtracking():
+    return sp.nl_pdps(nonlinear(), backtrack=True)
+
+
+def lone_prox():
+    return 4.0 ** -np.arange(9) * sp.SquaredL2(B) + sp.NonNegative()
 
 
 METHODS = {
@@ -68,7 +76,13 @@ METHODS = {
     "entropic": entropic_game,
     "backtracking": backtracking,
 }
-OBJECTIVES = {"denoising": denoising, "lasso": lasso, "linear_programme": linear_programme}
+OBJECTIVES = {
+    "denoising": denoising,
+    "lasso": lasso,
+    "linear_programme": linear_programme,
+    "nonlinear": nonlinear,
+    "lone_prox": lone_prox,
+}
 
 
 def flat(result):

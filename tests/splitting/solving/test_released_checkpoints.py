@@ -49,10 +49,31 @@ def programmed():
     return x, runs.COSTS @ x, [x >= 0, runs.ROWS @ x == runs.TOTALS]
 
 
-REFERENCES = {"denoising": denoised, "lasso": regressed, "linear_programme": programmed}
+def projected():
+    x = cp.Variable(9)
+    return x, cp.sum_squares(x - runs.B), [x >= 0]  # Weights do not move this projection.
 
 
-@pytest.mark.filterwarnings("ignore:The checkpoint")  # The default solver may have changed.
+REFERENCES = {
+    "lone_prox": projected,
+    "denoising": denoised,
+    "lasso": regressed,
+    "linear_programme": programmed,
+}
+
+
+@pytest.mark.filterwarnings("error:The checkpoint")
+def test_the_default_solver_keeps_its_steps_where_it_keeps_its_method(tmp_path):
+    path, header, _ = opened("denoising", tmp_path)
+    sp.solve(runs.denoising(), tol=0, max_iter=runs.STOPPED + 1, checkpoint=path)
+    with np.load(path) as file:
+        headers = header, json.loads(file["header.json"])
+    old, new = ([r["shifts"] for r in h["internal"]["records"] if "shifts" in r] for h in headers)
+    assert old == new and any(old[0])
+
+
+# Its method may have changed.
+@pytest.mark.filterwarnings("ignore:The checkpoint", "ignore::splitting.UncertifiedWarning")
 @pytest.mark.parametrize("name", runs.OBJECTIVES)
 def test_the_default_solver_keeps_the_work_done_and_finds_the_answer(name, tmp_path):
     path, header, saved_x = opened(name, tmp_path)
@@ -66,6 +87,9 @@ def test_the_default_solver_keeps_the_work_done_and_finds_the_answer(name, tmp_p
     result = sp.solve(objective, tol=1e-8, checkpoint=path, callback=seen.append)
     assert result.converged and seen[0].iterations == runs.STOPPED + 1
     assert result.history[:3] == kept.history[:3]
+    if name == "nonlinear":
+        assert objective(result.x) == pytest.approx(objective(sp.solve(objective, tol=1e-8).x))
+        return
     x, value, constraints = REFERENCES[name]()
     tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
     cp.Problem(cp.Minimize(value), constraints).solve(cp.CLARABEL, **tight)
