@@ -16,7 +16,7 @@ from operators.maps.scalings import Variable
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import is_gram
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, Shape, dtype_of, is_complex, namespace
+from spaces.backend import Array, Backend, Shape, dtype_of, namespace
 from spaces.tracing.primitives import Routine
 
 
@@ -70,10 +70,7 @@ class VariableSystem:
             damping = float(np.finfo(dtype_of(rhs)).eps) ** 0.75
             self._latest = version, prepare(self._weights(rhs, entries), damping)
         xp, solve = namespace(rhs), self._latest[1]
-        flat = xp.reshape(rhs, (-1,))
-        if is_complex(flat) and not equations.is_complex:
-            return xp.reshape(solve(xp.real(flat)) + 1j * solve(xp.imag(flat)), rhs.shape)
-        return xp.reshape(solve(flat), rhs.shape)
+        return xp.reshape(solve(xp.reshape(rhs, (-1,))), rhs.shape)
 
     def _weights(self, rhs: Array, entries: Sequence[Array]) -> list[Array]:
         """Return the W of each chain B*WB, flat and in the widest precision."""

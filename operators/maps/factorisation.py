@@ -10,7 +10,7 @@ import numpy as np
 
 from operators.maps.entries import stored_entries
 from operators.maps.matrix import is_sparse
-from spaces.backend import Array, Backend, dtype_of, floating
+from spaces.backend import Array, Backend, floating, is_complex, namespace
 
 Solver = Callable[[Array], Array]
 
@@ -95,12 +95,15 @@ class NormalEquations:
         alone = (part for k, part in enumerate(squares) if k not in self._coupling)
         diagonal = sum(alone, np.zeros(self.size))
         coupling = [pairs[k] for k in self._coupling]
-        return self._choice[1](coupling, diagonal, np.where(total > 0, total, 1.0), damping)
+        solve = self._choice[1](coupling, diagonal, np.where(total > 0, total, 1.0), damping)
+        is_real = not any(map(is_complex, [self.H, *(B for B, _ in coupling)]))
+        return _by_parts(solve) if is_real else solve
 
     def inverted(self, weights: Sequence[Array], damping: float) -> Solver:
         """Return `factorised` for weights on a device, where all that is needed then stays."""
-        backend, dtype = Backend.of(weights[0]), dtype_of(weights[0])
-        xp, wide = backend.xp, floating(backend.widest, self.is_complex)
+        backend = Backend.of(weights[0])
+        is_real = not any(map(is_complex, [self.H, *self.factors]))
+        xp, wide = backend.xp, floating(backend.widest, not is_real)
         matrix = backend.put(_dense(self.H), wide)
         for factor, w in zip(self.factors, weights, strict=True):
             B = backend.put(_dense(factor), wide)
@@ -110,12 +113,11 @@ class NormalEquations:
         units = xp.where(total > 0, total, 1.0) ** -0.5
         shift = backend.put(damping * np.eye(self.size), wide)
         inverse = units[:, None] * xp.linalg.inv(units[:, None] * matrix * units + shift) * units
-        kind = floating(dtype, self.is_complex)
-        return lambda rhs: backend.put(inverse @ backend.put(rhs, wide), kind)
 
-    @functools.cached_property
-    def is_complex(self) -> bool:
-        return any(M.dtype.kind == "c" for M in (self.H, *self.factors))
+        def solve(rhs: Array) -> Array:
+            return inverse @ backend.put(rhs, wide)
+
+        return _by_parts(solve) if is_real else solve
 
     def _by_columns(
         self, coupling: list[Any], diagonal: np.ndarray, scale: np.ndarray, damping: float
@@ -170,6 +172,18 @@ class NormalEquations:
         if bound.factorising > _WORTH_A_TRY:
             return bound
         return cost(np.diff(_lu(matrix).L.indptr).astype(float))
+
+
+def _by_parts(solve: Solver) -> Solver:
+    """Return a real solver that also takes complex vectors."""
+
+    def either(rhs: Array) -> Array:
+        if not is_complex(rhs):
+            return solve(rhs)
+        xp = namespace(rhs)
+        return solve(xp.real(rhs)) + 1j * solve(xp.imag(rhs))
+
+    return either
 
 
 def _dense(matrix: Any) -> np.ndarray:

@@ -20,9 +20,10 @@ from splitting.fixed_point.base import FixedPointOperator, Point, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 # An epoch is examined if it moves x this many times as far as any that was found harmless.
-_SUSPICIOUS = 4.0
-# It is taken back if it has raised the value, and any violation of constraints, this many times.
-_MUCH_WORSE = 10.0
+_SUSPICIOUS = 2.0
+# It is taken back if the value has risen by the first multiple of its size, and any violation of
+# the constraints has grown by the second factor.
+_DEARER, _FURTHER_OUT = 2.0, 10.0
 # Later changes of the metric then go this share of their way, until good epochs restore them.
 _SETBACK, _RECOVERY = 0.25, 1.25
 
@@ -132,5 +133,5 @@ class _Safeguard:
         best = Standing(*self.state["best"])
         if before.value < best.value or before.violation < best.violation:
             best, self.state["best"] = before, list(before)
-        is_dearer = now.value - best.value > _MUCH_WORSE * best.size
-        return is_dearer and now.violation >= _MUCH_WORSE * best.violation
+        is_dearer = now.value - best.value > _DEARER * best.size
+        return is_dearer and now.violation >= _FURTHER_OUT * best.violation

@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     residual: float
     doubt: Doubt
     gap: float  # The least `tol` that the duality gap alone confirms, if it is finite.
+    is_outside: bool  # It misses a row of a matrix, at a price that only the multipliers tell.
 
 
 class Standing(NamedTuple):
@@ -159,7 +160,8 @@ class Audit:
             Doubt.GAP: 0.0 if any(share.is_void for share in shares) else gap,
         }
         doubt = max(ratios, key=ratios.__getitem__)
-        return Findings(ratios[doubt] / _ALLOWANCE, doubt, gap / _ALLOWANCE)
+        is_outside = ratios[Doubt.CONSTRAINT] > 0 and bool(self.tabulated)
+        return Findings(ratios[doubt] / _ALLOWANCE, doubt, gap / _ALLOWANCE, is_outside)
 
 
 def _terms(

@@ -27,6 +27,8 @@ _EARLY_CHECKS = (1, 4)
 # A run that drifts is examined for a proof that there is no solution after this many steps, and
 # again whenever their number has doubled.
 _FIRST_TRIAL = 400
+# An output that misses a row must pass two checks running, or one by this factor.
+_CLEAR = 100
 
 
 @attrs.frozen
@@ -121,12 +123,16 @@ class Run:
 
     def _passes_audit(self) -> bool:
         """Audit an output whose norms are small. What it finds counts in the residual."""
-        state = self.state
+        state, tol = self.state, self.limits.tol
         self._findings = findings = state.audit()
         if findings is not None and findings.residual > state.residual:
             state.residual = findings.residual
             self.history = (*self.history[:-1], self.history[-1]._replace(residual=state.residual))
-        return state.residual <= self.limits.tol
+        if findings is None or not findings.is_outside or state.residual * _CLEAR <= tol:
+            return state.residual <= tol
+        # Multipliers that are only beginning to grow make a missed row look cheap.
+        before = self.history[-2].residual if len(self.history) > 1 else math.inf
+        return max(before, state.residual) <= tol
 
     def _is_trial_due(self) -> bool:
         now, first = self.state.iterations, _FIRST_TRIAL * self.limits.stride

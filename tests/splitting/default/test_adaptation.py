@@ -144,6 +144,18 @@ def test_an_underdetermined_fit_gets_the_solution_of_least_norm(dtype):
     )
 
 
+@pytest.mark.parametrize("wide", [False, True])
+def test_complex_diagonals_beside_a_real_matrix(wide):
+    rng = np.random.default_rng(0)
+    A, d = rng.standard_normal((3 if wide else 12, 8)), np.exp(1j * rng.random(8))
+    b, x = A @ (rng.standard_normal(8) * d), cp.Variable(8, complex=True)
+    objective = sp.L1(b) @ A + sp.L1(d) @ sp.Diagonal(d * np.arange(1, 9))
+    twin = cp.norm1(A @ x - b) + cp.norm1(cp.multiply(d * np.arange(1, 9), x) - d)
+    result = sp.solve(objective)
+    assert is_factorised(objective) and result.converged
+    assert objective(result.x) == pytest.approx(cp.Problem(cp.Minimize(twin)).solve(), rel=1e-3)
+
+
 def test_size_and_fill_decide_whether_to_factorise(monkeypatch):
     rng, n = np.random.default_rng(0), 20_000
     band = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))

@@ -135,6 +135,13 @@ def test_a_constraint_with_an_empty_row_can_be_met():
     np.testing.assert_allclose(A @ result.x - [0.3, -0.1, 0.7], [0.9, 0.1, 0], atol=1e-3)
 
 
+def test_a_row_whose_multiplier_has_yet_to_grow_is_not_taken_as_met():
+    rows = np.array([[1.0, 1], [1, 1 + 1e-4]])
+    result = sp.solve(sp.SquaredL2([3.0, 0]) + sp.Point(rows @ [2, 1]) @ rows)
+    assert result.converged
+    np.testing.assert_allclose(result.x, [2, 1], atol=1e-2)
+
+
 def test_what_single_precision_cannot_confirm_is_said():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 6)).astype(np.float32)
