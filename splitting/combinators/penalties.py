@@ -188,7 +188,10 @@ class PenaltySteering:
             machine.assign([cells[k]], [first * common * xp.clip(own, 1 / _OWN_DRIFT, _OWN_DRIFT)])
 
     def _moves(self, k: int) -> tuple[Node, Node]:
-        """Return |Δy|²/s and s·|LΔx|², each no smaller than what rounding alone could give."""
+        """Return |Δy|²/s and s·|LΔx|², each no smaller than what rounding alone could give.
+
+        At rest the penalty so tends to |y|/|Lx|, at which neither side's rounding swamps the other.
+        """
         hub, penalty, xp = self.family.hub, self._cells[k], namespace(self._reach)
         point, anchor = self.point, self.anchor
 
@@ -198,9 +201,9 @@ class PenaltySteering:
             ) * penalty
 
         rounding = _ROUNDINGS * float(np.finfo(self.machine.graph.real).eps)
-        noise = rounding**2 * sum(squares(point[k], point[hub]))
-        dual, primal = squares(point[k] - anchor[k], point[hub] - anchor[hub])
-        return dual + noise, primal + noise
+        noise = squares(point[k], point[hub])
+        moves = squares(point[k] - anchor[k], point[hub] - anchor[hub])
+        return moves[0] + rounding**2 * noise[0], moves[1] + rounding**2 * noise[1]
 
 
 def _sandwich(L: Terms, middle: Terms) -> Terms:

@@ -187,8 +187,17 @@ class Block:
         if F is None:
             return noise
         if (smoothness := F.smoothness_bound) is None:
-            return noise + rounding * F.sizes(self.space.shape).value
-        return noise + smoothness.value * rounding**2 / 2
+            return noise + rounding * (F.sizes(self.space.shape).value or self._slope(F, reach))
+        return noise + smoothness.value * (rounding / 4) ** 2 / 2  # A few roundings of each entry.
+
+    def _slope(self, F: Function, reach: float) -> float:
+        """Estimate the norm of a subgradient from the rise of F along a constant of typical size."""
+        if not (cost_terms(F) and reach):
+            return 0.0
+        far = (self.space.zeros() + sign * reach / self.space.size for sign in (0, 1, -1))
+        base, *others = (sum(float(total.value) for total in costs(F, x)) for x in far)
+        rises = [abs(value - base) for value in others if math.isfinite(value - base)]
+        return min(rises, default=0.0) * math.sqrt(self.space.size) / reach
 
     @functools.cached_property
     def is_nonnegative(self) -> bool:
