@@ -57,22 +57,33 @@ def quadratic_conjugate(f: Function, xp: Namespace, y: Array) -> float:
     dtypes = [dtype_of(y), *(dtype_of(datum.value) for datum in f.data())]
     eps = max(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind in "fc")
     if method == "factorisation":
-        value, miss = _on_range(f, terms, to_host(y - slope).ravel(), eps)
+        value, miss, size = _on_range(f, terms, to_host(y).ravel(), to_host(slope).ravel(), eps)
     else:
         x = quadratic_maximiser(f, xp, y)
         value, miss = pairing(x, y - slope) / 2, length(f.derivative(x) - y)
+        size = length(y) + length(slope)
     # A solve loses digits, so the range is tested with fewer of them than other sets are.
-    inside = miss <= (100 * eps) ** (2 / 3) * (length(y) + length(slope))
+    inside = miss <= (100 * eps) ** (2 / 3) * size
     return value - level if inside else math.inf
 
 
-def _on_range(f: Function, terms: Terms, r: np.ndarray, eps: float) -> tuple[float, float]:
-    """Return ½⟨r, Q⁺r⟩ and the distance from r to the range of a small Q."""
+def _on_range(
+    f: Function, terms: Terms, y: np.ndarray, slope: np.ndarray, eps: float
+) -> tuple[float, float, float]:
+    """Return ½⟨r, Q⁺r⟩ for r = y − slope, r's distance from the range of Q, and its terms' size.
+
+    Q is scaled to a unit diagonal, so that a small column is not taken for a null space.
+    """
     if "eigenpairs" not in f.memo:
-        f.memo["eigenpairs"] = np.linalg.eigh(np.asarray(small_matrix(terms)))
-    values, vectors = f.memo["eigenpairs"]
-    squares, kept = np.abs(vectors.conj().T @ r) ** 2, values > 10 * eps * values[-1]
-    return float(np.sum(squares[kept] / values[kept])) / 2, math.sqrt(np.sum(squares[~kept]))
+        Q = np.asarray(small_matrix(terms))
+        diagonal = Q.diagonal().real
+        units = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0) ** -0.5
+        f.memo["eigenpairs"] = units, *np.linalg.eigh(units[:, None] * Q * units)
+    units, values, vectors = f.memo["eigenpairs"]
+    squares = np.abs(vectors.conj().T @ (units * (y - slope))) ** 2
+    kept = values > 10 * eps * values[-1]
+    value, miss = float(np.sum(squares[kept] / values[kept])) / 2, math.sqrt(np.sum(squares[~kept]))
+    return value, miss, length(units * y) + length(units * slope)
 
 
 def _system(f: Function, purpose: str, terms: Terms) -> LinearSystem:

@@ -16,7 +16,7 @@ Solver = Callable[[Array], Array]
 
 # Costs are counted in entries of a matrix-vector product. These are the usual ratios to one
 # multiplication in a dense and in a sparse factorisation, and to a stored entry or row there.
-_DENSE_FLOP, _SPARSE_FLOP, _SPARSE_ENTRY, _SPARSE_ROW = 1 / 30, 1 / 3, 100, 20
+_DENSE_FLOP, _SPARSE_FLOP, _SPARSE_ENTRY, _SPARSE_ROW = 1 / 30, 1 / 3, 200, 20
 # A bound on the fill may be far too high, so below this cost the factorisation is simply tried.
 _WORTH_A_TRY = 2e9
 # Woodbury's identity loses as many digits as the diagonal is small.
@@ -234,8 +234,9 @@ def _cholesky(matrix: np.ndarray, scale: np.ndarray, damping: float) -> Solver:
 def _lu(matrix: Any) -> Any:
     import scipy.sparse.linalg
 
+    # Narrow panels halve the time for the thin factors that are worth having.
     return scipy.sparse.linalg.splu(
-        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options={"SymmetricMode": True}
     )
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import attrs
 
+from operators.functions.units import gradient_terms, shows_units
 from operators.inclusion.potentials import potentials
 from operators.inclusion.table import Inclusion, Row
 from operators.inclusion.updates import Values
@@ -47,6 +48,7 @@ class Findings(NamedTuple):
     doubt: Doubt
     gap: float  # The least `tol` that the duality gap alone confirms, if it is finite.
     is_outside: bool  # It misses a row of a matrix, at a price that only the multipliers tell.
+    is_excused: bool  # Its value is not 0, but so small that it was not judged.
 
 
 class Standing(NamedTuple):
@@ -76,12 +78,16 @@ class Audit:
     @functools.cached_property
     def tabulated(self) -> list[int]:
         """The primal blocks whose entries may each have a unit of their own, as behind a matrix."""
-        return [
-            k
-            for k, block in self._blocks.items()
-            if not block.is_dual
-            and (any(map(is_tabulated, block.atoms)) or (block.atoms and not block.is_image))
-        ]
+        blocks = self._blocks
+        has_units = any(block.term and shows_units(block.term) for block in blocks.values())
+
+        def is_table(block: Block) -> bool:
+            if any(map(is_tabulated, block.atoms)) or block.fits:
+                return True
+            is_coupled = bool(block.atoms or (has_units and block.potential.rest))
+            return is_coupled and not block.is_image
+
+        return [k for k, block in blocks.items() if not block.is_dual and is_table(block)]
 
     @functools.cached_property
     def risks(self) -> list[str]:
@@ -126,6 +132,9 @@ class Audit:
             found[k] = block.read(z[k], s, terms, reach, typical[k])
             if k in residuals:
                 spread = _terms(row, z, [1.0] * len(means))
+                for fit in block.fits:
+                    pulls, columns = gradient_terms(fit, z[k])
+                    terms, spread = terms + pulls, spread + columns
                 found[k]["entry"] = block.imbalance(residuals[k], s, terms, spread, typical[k])
         return {(k, name): value for k, own in found.items() for name, value in own.items()}
 
@@ -141,7 +150,9 @@ class Audit:
             readings[k][name] = number
         shares = [block.share(readings[k], measured[k]) for k, block in self._blocks.items()]
         value, size = sum(share.value for share in shares), sum(share.size for share in shares)
-        is_zero = all(share.is_zero for share in shares)
+        gap = sum(share.gap for share in shares)
+        # A gap that is well below the value proves that the least value is not zero.
+        is_zero = all(share.is_zero for share in shares) and not gap < abs(value) / 2
         is_least = is_zero and all(block.is_nonnegative for block in self._blocks.values())
 
         has_scale = math.isfinite(size) and not is_zero
@@ -151,7 +162,6 @@ class Audit:
 
         # A finite gap bounds what a block can still gain, however far its entries have to move.
         entries = [min(s.imbalance, relative(s.gap) if has_scale else math.inf) for s in shares]
-        gap = sum(share.gap for share in shares)
         gap = relative(gap) if gap < math.inf else 0.0
         ratios = {
             Doubt.CONSTRAINT: max(read.get("constraint", 0.0) for read in readings.values()),
@@ -161,7 +171,8 @@ class Audit:
         }
         doubt = max(ratios, key=ratios.__getitem__)
         is_outside = ratios[Doubt.CONSTRAINT] > 0 and bool(self.tabulated)
-        return Findings(ratios[doubt] / _ALLOWANCE, doubt, gap / _ALLOWANCE, is_outside)
+        residual, is_excused = ratios[doubt] / _ALLOWANCE, is_zero and size > 0
+        return Findings(residual, doubt, gap / _ALLOWANCE, is_outside, is_excused)
 
 
 def _terms(

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from operators import Function, LinearMap
+from operators.functions.composed import Composed
 from operators.functions.totals import (
     conjugate_value,
     cost_terms,
@@ -17,6 +18,7 @@ from operators.functions.totals import (
     level,
     wide_sum,
 )
+from operators.functions.units import tabulated_fits
 from operators.inclusion.potentials import Potential
 from operators.maps.entries import is_tabulated
 from spaces import ArraySpace
@@ -87,6 +89,11 @@ class Block:
     def is_image(self) -> bool:
         """Whether a stencil, transform or large operator mixes its entries."""
         return not all(atom.entrywise or is_tabulated(atom) for atom in self.atoms)
+
+    @functools.cached_property
+    def fits(self) -> list[Composed]:
+        """The smooth costs in a primal block's term that act through a matrix."""
+        return [] if self.is_dual or self.term is None else tabulated_fits(self.term)
 
     def read(
         self, z: Array, s: Array, terms: Array, reach: Callable[[], Array], typical: Typical
@@ -182,17 +189,20 @@ class Block:
         A negligible change of each entry changes the value by that share of `terms`. Rounding
         changes it even where the slope is zero: at a kink, or by the curvature.
         """
-        F, noise = self.term, _negligible(self.space) * terms
+        noise = _negligible(self.space) * terms
         rounding = _rounding(self.space) * reach / math.sqrt(self.space.size)
-        if F is None:
-            return noise
-        if (smoothness := F.smoothness_bound) is None:
-            return noise + rounding * (F.sizes(self.space.shape).value or self._slope(F, reach))
-        return noise + smoothness.value * (rounding / 4) ** 2 / 2  # A few roundings of each entry.
+        for f in cost_terms(self.term) if self.term is not None else []:
+            if (smoothness := f.smoothness_bound) is None:
+                noise += rounding * (f.sizes(self.space.shape).value or self._slope(f, reach))
+            else:
+                noise += (
+                    smoothness.value * (rounding / 4) ** 2 / 2
+                )  # A few roundings of each entry.
+        return noise
 
     def _slope(self, F: Function, reach: float) -> float:
         """Estimate the norm of a subgradient from the rise of F along a constant of typical size."""
-        if not (cost_terms(F) and reach):
+        if not reach:
             return 0.0
         far = (self.space.zeros() + sign * reach / self.space.size for sign in (0, 1, -1))
         base, *others = (sum(float(total.value) for total in costs(F, x)) for x in far)

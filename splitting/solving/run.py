@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 
 from spaces.backend import copy
 from spaces.distributed.team import ALONE
@@ -29,6 +30,9 @@ _EARLY_CHECKS = (1, 4)
 _FIRST_TRIAL = 400
 # An output that misses a row must pass two checks running, or one by this factor.
 _CLEAR = 100
+# A value too small to be judged needs a residual this small, or one that has not halved since
+# this share of the steps.
+_AT_REST, _EARLIER = 1e-13, 0.8
 
 
 @attrs.frozen
@@ -128,11 +132,23 @@ class Run:
         if findings is not None and findings.residual > state.residual:
             state.residual = findings.residual
             self.history = (*self.history[:-1], self.history[-1]._replace(residual=state.residual))
+        if findings is not None and findings.is_excused and not self._is_at_rest():
+            return False
         if findings is None or not findings.is_outside or state.residual * _CLEAR <= tol:
             return state.residual <= tol
         # Multipliers that are only beginning to grow make a missed row look cheap.
         before = self.history[-2].residual if len(self.history) > 1 else math.inf
         return max(before, state.residual) <= tol
+
+    def _is_at_rest(self) -> bool:
+        """Say whether the residual is down to rounding, or has stopped falling."""
+        eps = float(np.finfo(self.state.machine.graph.real).eps)
+        if self.state.residual <= max(_AT_REST, eps):
+            return True
+        recently = _EARLIER * self.state.iterations
+        earlier = [check.residual for check in self.history if check.iteration <= recently]
+        best = min(check.residual for check in self.history)
+        return best >= min(earlier, default=math.inf) / 2
 
     def _is_trial_due(self) -> bool:
         now, first = self.state.iterations, _FIRST_TRIAL * self.limits.stride

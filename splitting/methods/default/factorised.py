@@ -134,8 +134,7 @@ def _penalties(
     dual = plain.roles.dual.values()
     weights, sizes = row_weights(matrices, dual), typical_sizes(plain.inclusion, spaces)
     slopes = [
-        (size.argument / size.value) ** (1 if k in dual else -1)
-        / statistics.geometric_mean(weights[k])
+        (size.argument / size.value) ** (1 if k in dual else -1) / np.exp(np.log(weights[k]).mean())
         for k, size in enumerate(sizes)
         if size.argument and size.value
     ]

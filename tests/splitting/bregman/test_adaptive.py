@@ -111,7 +111,7 @@ def test_fits_agree_with_scipy_and_never_rise_far(name):
         objective,
         x0=start,
         tol=1e-5,
-        max_iter=6000,
+        max_iter=8000,
         callback=lambda r: values.append(objective(r.x)),
     )
     near = {"no data": x0, "decay": np.ones(3), "growth at first": np.ones(3)}.get(name, SIGNAL)

@@ -175,3 +175,37 @@ def test_a_blow_up_in_early_metrics_is_blamed_on_them():
     result = sp.solve(T.varying(lambda k: 1e-12 if k < 60 else 4.0, until=60))
     assert result.status == "diverged"
     assert "early steps" in result.advice and "declared" not in result.advice
+
+
+@pytest.mark.parametrize("method", [sp.fista, sp.pd3o, sp.chambolle_pock])
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float64, 1e7), (np.float32, 3e2)])
+def test_a_misfit_that_is_small_beside_an_offset_is_not_taken_for_none(dtype, offset, method):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((120, 80)).astype(dtype)
+    b = (A @ (rng.standard_normal(80) + offset) + 0.1 * rng.standard_normal(120)).astype(dtype)
+    least = np.linalg.lstsq(A.astype(float), b)[1][0] / 2
+    result = sp.solve(method(sp.SquaredL2(b) @ A + sp.Box(lo=-10)), max_iter=2500)
+    assert np.sum((A @ result.x.astype(float) - b) ** 2) / 2 == pytest.approx(least, rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_units_that_only_weights_and_a_normal_show_do_not_loosen_the_value(seed):
+    rng = np.random.default_rng(seed)
+    units, a, c = 10 ** rng.uniform(-3, 3, 10), *rng.standard_normal((2, 10))
+    distance = (1 / units) * sp.L1(c * units)
+    result = sp.solve(distance + sp.HalfSpace(a / units, a @ c - 5), max_iter=1000)
+    least = pytest.approx(5 / abs(a).max(), rel=1e-2)
+    assert result.status == "max_iter" or distance(result.x) == least
+
+
+@pytest.mark.parametrize("large", [1e3, 1e4, 1e6])
+def test_a_large_column_in_a_smooth_term_hides_neither_the_others_nor_the_gap(large):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((24, 4))
+    b = A @ rng.standard_normal(4) + 0.1 * rng.standard_normal(24)
+    least = np.linalg.lstsq(A, b)[1][0] / 2
+    fit = sp.SquaredL2(b.astype(np.float32)) @ (A * [large, 1, 1, 1]).astype(np.float32)
+    for objective in fit, fit + 1e-6 * sp.L1():
+        result = sp.solve(sp.fista(objective), max_iter=1000)
+        assert result.status == "max_iter" or fit(result.x) == pytest.approx(least, rel=1e-2)
+        assert result.gap is None or result.gap >= 0.99 * (fit(result.x) - least)

@@ -1,0 +1,49 @@
+"""Where the entries of a function's argument may each have a unit of their own."""
+
+from operators.functions.affine import AffineSet, Slab
+from operators.functions.base import Function
+from operators.functions.composed import Composed
+from operators.functions.forms import Quadratic
+from operators.functions.frames import euclidean
+from operators.functions.quadratic import Linear
+from operators.functions.totals import cost_terms
+from operators.functions.weighted import Weighted
+from operators.maps.base import LinearMap
+from operators.maps.entries import is_tabulated, uncancelled
+from operators.maps.scalings import Diagonal
+from spaces.backend import Array, namespace
+
+
+def shows_units(f: Function) -> bool:
+    """Say whether a function multiplies each entry by a number of its own."""
+    if isinstance(f, (Weighted, Slab, AffineSet, Linear, Quadratic)):
+        return True
+    return _is_table(f.inner) if isinstance(f, Composed) else any(map(shows_units, f.parts))
+
+
+def tabulated_fits(f: Function) -> list[Composed]:
+    """Return the differentiable costs in `f` that act through a table of numbers."""
+    composed = (term for term in cost_terms(f) if isinstance(term, Composed))
+    return [g for g in composed if g.has_gradient and not g.on_blocks and _is_table(g.inner)]
+
+
+def gradient_terms(fit: Composed, x: Array) -> tuple[Array, Array]:
+    """For g(Lx), return Σᵢ|Lᵢⱼ|·|∇gᵢ| and Σᵢ|Lᵢⱼ| for each entry j."""
+    slopes, adjoint = abs(fit.outer.derivative(fit.inner.apply(x))), euclidean(fit.inner).H
+    return _uncancelled(adjoint, slopes), _uncancelled(adjoint, namespace(x).zeros_like(slopes) + 1)
+
+
+def _is_table(L: LinearMap) -> bool:
+    atoms = [atom for chain in L.terms for atom in chain]
+    return bool(atoms) and all(isinstance(a, Diagonal) or is_tabulated(a) for a in atoms)
+
+
+def _uncancelled(L: LinearMap, sizes: Array) -> Array:
+    total: Array = 0.0
+    for chain, c in L.terms.items():
+        part = sizes
+        for atom in reversed(chain):
+            exact = uncancelled(atom, part)
+            part = abs(atom.apply(part)) if exact is None else exact
+        total = total + abs(c) * part
+    return total
