@@ -5,7 +5,6 @@ factorisations and steps derive from maps, so a changed map is refused, as is a 
 which only a copy was kept.
 """
 
-import functools
 import operator
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -15,8 +14,7 @@ import attrs
 from spaces.distributed.exchange import is_distributed
 from spaces.inputs import as_array
 from spaces.seal import ArraySeal, Seal, is_array, seal, seal_of, seals_on
-
-_OURS = "spaces.", "operators.", "splitting."
+from spaces.trust import built_in_base, built_in_fields, has_built_in_base, is_built_in
 
 Owner = TypeVar("Owner")
 
@@ -32,38 +30,26 @@ def objects_in(root: object) -> list[Any]:
             pending += item
         elif type(item) is dict:
             pending += [*item, *item.values()]
-        elif (names := _fields(item)) is not None:
+        elif has_built_in_base(item):
             found.append(item)
-            pending += [getattr(item, name, None) for name in names]
+            pending += _fields(item).values()
         else:
             continue
         seen.add(id(item))
     return found
 
 
-def _fields(item: object) -> tuple[str, ...] | None:
-    """Return the fields that our own classes declare; None for an object that is nothing of ours.
-
-    What a user's subclass adds is its own affair: it may well refill an inner problem.
-    """
+def _fields(item: object) -> dict[str, object]:
     kind: type = type(item)
-    return _our_base(kind)[1]
-
-
-@functools.cache
-def _our_base(kind: type) -> tuple[Any, tuple[str, ...] | None]:
-    """Return the nearest of our classes among the bases of `kind`, and its fields."""
-    base = next((base for base in kind.__mro__ if base.__module__.startswith(_OURS)), None)
-    if base is None:
-        return None, None
-    return base, tuple(field.name for field in attrs.fields(base)) if attrs.has(base) else ()
+    return {name: getattr(item, name, None) for name in built_in_fields(kind)}
 
 
 def check_again(f: object) -> None:
     """Refuse the data of a function if its constructor would do so now."""
     kind: type = type(f)
-    base = _our_base(kind)[0]
-    base(**{field.alias: getattr(f, field.name) for field in attrs.fields(base) if field.init})
+    base, values = built_in_base(kind), _fields(f)
+    if base is not None and attrs.has(base):
+        base(**{field.alias: values[field.name] for field in attrs.fields(base) if field.init})
 
 
 def own_seals(owner: object) -> list[Seal]:
@@ -74,8 +60,8 @@ def own_seals(owner: object) -> list[Seal]:
 def seal_unsealed(owner: object) -> None:
     """Seal the arrays of an object that was built without seals, or has lost them in a pickle."""
     if hasattr(owner, "__dict__") and not own_seals(owner):
-        for name in _fields(owner) or ():
-            if is_array(array := getattr(owner, name, None)):
+        for name, array in _fields(owner).items():
+            if is_array(array):
                 seal(owner, f"`{name}` of {type(owner).__name__}", array, array)
 
 
@@ -164,10 +150,10 @@ def rebuilt(root: Any, stale: dict[int, Seal]) -> Any:
         if type(item) is tuple:
             parts = tuple(map(anew, item))
             return item if all(map(operator.is_, parts, item)) else parts
-        if not (hasattr(item, "_accepts_refill") and type(item).__module__.startswith(_OURS)):
+        if not (hasattr(item, "_accepts_refill") and is_built_in(item)):
             return item
         if id(item) not in done:
-            old = {name: getattr(item, name) for name in _fields(item) or ()}
+            old = _fields(item)
             new = {name: part for name in old if (part := anew(old[name])) is not old[name]}
             done[id(item)] = item
             if new or id(item) in stale:

@@ -14,8 +14,10 @@ from operators.maps.scalings import is_scaling, scaling, scaling_range
 from operators.maps.wrap import is_operator, linear
 from spaces.inputs import as_number
 from spaces.product import Path
+from spaces.trust import built_in
 
 
+@built_in
 class Metric(abc.ABC):
     """The P in 0 ∈ A(z⁺) + B(z) + P(z⁺ − z). It may be singular, and need not be symmetric.
 
@@ -77,6 +79,7 @@ class Metric(abc.ABC):
     __rmul__ = __mul__
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class MapMetric(Metric):
     """A metric that is one linear map: a number, per-entry weights, or an operator."""
@@ -90,6 +93,7 @@ class MapMetric(Metric):
         return f"metric({self.map!r})"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class MetricSum(Metric):
     """Σ weight × metric."""
@@ -107,6 +111,7 @@ class MetricSum(Metric):
         return " + ".join(f"{weight:.6g} * {term!r}" for weight, term in self.terms)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class BlockMetric(Metric):
     """A square matrix of linear maps. `0` is an empty block.

@@ -13,6 +13,7 @@ from spaces.inputs import as_finite, as_positive, as_shape, broadcasts_to
 from spaces.seal import seal
 from spaces.space import Space
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 
 def _as_dtype(value: Any) -> np.dtype:
@@ -30,6 +31,7 @@ def _as_weights(value: Any) -> Array | None:
     return None if value is None else as_positive(value, "weights")
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class ArraySpace(Space):
     """Arrays of one shape, with ⟨x, y⟩ = Re Σ weights · conj(x) · y.

@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 
 from spaces.space import Space
+from spaces.trust import built_in
 
 Path: TypeAlias = tuple[int, ...]
 
 
+@built_in
 @attrs.frozen(init=False, repr=False)
 class ProductSpace(Space):
     """X₁ × … × Xₙ with ⟨x, y⟩ = Σ ⟨xᵢ, yᵢ⟩. Vectors are tuples; factors may be products."""

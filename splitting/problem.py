@@ -22,9 +22,11 @@ from operators.monotone.blocks import block_diagonal
 from operators.placement import place
 from spaces.inputs import is_number
 from spaces.product import nest
+from spaces.trust import built_in
 from splitting.objective import Assignment, assign
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Problem:
     """min f(x) + h(x) + (g □ l)(Lx), where h is smooth and l strongly convex. All are optional.

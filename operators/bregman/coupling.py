@@ -13,8 +13,10 @@ from operators.maps.scalings import Identity, scaling
 from operators.maps.wrap import linear
 from spaces.inputs import as_number, is_number
 from spaces.product import Path
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Coupling:
     """K(x, y), by its gradients `grad_x(x, y)` and `grad_y(x, y)`: `K + K2`, `c * K`, `K.at(L)`.

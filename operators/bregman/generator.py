@@ -19,8 +19,10 @@ from spaces.backend import Array, Namespace, dtype_of, extremes, is_complex, nam
 from spaces.inputs import as_finite, as_positive
 from spaces.product import Path
 from spaces.tracing.primitives import Author, Routine, inner, traced_or_called
+from spaces.trust import built_in, is_built_in
 
 
+@built_in
 class Generator(Metric):
     """A strictly convex J, with the divergence B(u, v) = J(u) − J(v) − ⟨∇J(v), u − v⟩.
 
@@ -112,7 +114,7 @@ class Generator(Metric):
     @property
     def origin(self) -> Origin:
         """How the traits are known."""
-        return Origin.PROVED if type(self).__module__.startswith("operators.") else Origin.DECLARED
+        return Origin.PROVED if is_built_in(self) else Origin.DECLARED
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         if row != column:
@@ -154,6 +156,7 @@ class Generator(Metric):
         return traced_or_called(formula, routine, argument)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Stepped(Metric):
     """A metric divided by a step: a number, or one for each entry."""

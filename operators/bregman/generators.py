@@ -15,6 +15,7 @@ from spaces.backend import Array, Namespace, like
 from spaces.inputs import as_finite, as_number, as_positive
 from spaces.product import Path
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 
 def _as_weights(value: Any) -> Array:
@@ -25,6 +26,7 @@ def _x_log_x(xp: Namespace, x: Array) -> Array:
     return x * xp.log(xp.where(x > 0, x, xp.ones_like(x)))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Euclidean(Generator):
     """J(x) = ½ Σ weights·|x|², with one weight or one for each entry. Every prox pairs with it.
@@ -58,6 +60,7 @@ class Euclidean(Generator):
         return f"Euclidean({brief(self.weights)})"
 
 
+@built_in
 @attrs.frozen(repr=False)
 class Entropy(Generator):
     """The Boltzmann–Shannon entropy J(x) = Σ x log x − x on x ≥ 0. Its steps are multiplicative.
@@ -86,6 +89,7 @@ class Entropy(Generator):
         return 1 / largest
 
 
+@built_in
 @attrs.frozen(repr=False)
 class BurgEntropy(Generator):
     """Burg's entropy J(x) = −Σ log x on x > 0, which suits Poisson likelihoods.
@@ -109,6 +113,7 @@ class BurgEntropy(Generator):
         return 1 / largest**2
 
 
+@built_in
 @attrs.frozen(repr=False)
 class FermiDirac(Generator):
     """The Fermi–Dirac entropy J(x) = Σ x log x + (1 − x) log(1 − x) on 0 ≤ x ≤ 1."""
@@ -132,6 +137,7 @@ def _as_exponent(value: Any) -> float:
     return as_number(value, "p", above=1)
 
 
+@built_in
 @attrs.frozen(repr=False)
 class PNorm(Generator):
     """J(x) = ½‖x‖ₚ² for p > 1. With p near 1 it suits sparse solutions.

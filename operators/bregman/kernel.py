@@ -10,8 +10,10 @@ from spaces.backend import Array, Backend, Shape, copy, dtype_of, is_complex, na
 from spaces.inputs import as_array, as_number
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author, Routine, traced_or_called
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Formula:
     """A user's callable. If it is `traced` it takes the array namespace first, and may fuse."""
@@ -58,6 +60,7 @@ def constant(value: Any, name: str) -> float | None:
     return None if value is None else as_number(value, name, at_least=0)
 
 
+@built_in
 @attrs.frozen(eq=False)
 class GeneralKernel:
     """K(u, v) by both gradients. The constants are Lipschitz constants of ∇K and of K_v(u, ·)."""
@@ -97,6 +100,7 @@ class GeneralKernel:
         return self._at_zero[key](u, shape=shape, complex_valued=dtype.kind == "c")
 
 
+@built_in
 @attrs.frozen(eq=False)
 class MapKernel:
     """K(u, v) = Re⟨N(u), v⟩. The constants are Lipschitz constants of N and of N′."""

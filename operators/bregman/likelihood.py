@@ -11,8 +11,10 @@ from operators.functions.composed import Composed
 from operators.functions.derived import unscaled
 from operators.functions.divergences import KL
 from spaces.backend import Array, Namespace, Shape, like
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class InteriorKL(Function):
     """`KL` where its argument is positive. Elsewhere its gradient is NaN."""

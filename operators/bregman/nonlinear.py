@@ -19,6 +19,7 @@ from operators.maps.wrap import linear
 from operators.nesting import Extent
 from spaces.backend import Array, Namespace, is_complex, namespace
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 _Links = tuple[LinearMap | MapKernel, ...]  # The first is applied first.
 
@@ -35,6 +36,7 @@ def _back_through(links: _Links, x: Any, y: Any) -> Any:
     return y
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class NonlinearMap:
     """A smooth map, by `value(x)` = N(x) and `adjoint_derivative(x, y)` = N′(x)*y.
@@ -127,6 +129,7 @@ class NonlinearMap:
         return " @ ".join(text for text in maps if text != "I")
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class NonlinearComposed(Function):
     """x ↦ outer(inner(x)) for a nonlinear `inner`. It has a gradient if `outer` has."""

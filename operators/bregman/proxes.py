@@ -17,11 +17,13 @@ from operators.functions.norms import L1
 from operators.functions.quadratic import Linear
 from spaces.backend import Array, Namespace, Shape, extremes, like, namespace, shape_of
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 _NEWTON_STEPS = 6
 _BISECTIONS = 80
 
 
+@built_in
 @attrs.frozen(eq=False)
 class MirrorProx:
     """The prox under `generator` of affine terms + one `L1` or `KL` term + one box or simplex."""

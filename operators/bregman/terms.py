@@ -17,6 +17,7 @@ from spaces import ArraySpace
 from spaces.backend import Array, Backend, dtype_of, largest_magnitude, shape_of
 from spaces.product import Path
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 # The array Σ map(block at path) that a kernel takes as one argument.
 Side: TypeAlias = dict[Path, LinearMap]
@@ -31,6 +32,7 @@ class Form(enum.Enum):
     EXTRAPOLATED = enum.auto()  # K_y(2x − x⁻, y⁻)
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Term:
     """weight·kernel(Σ x-side, Σ y-side). Without a kernel it is the inner product of the two.
@@ -100,6 +102,7 @@ def composed(side: Side, L: LinearMap) -> Side:
     return result
 
 
+@built_in
 @attrs.frozen
 class Partial:
     """The gradient of a term's kernel in its first argument or, if `dual`, in its second."""

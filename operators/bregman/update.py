@@ -13,8 +13,10 @@ from operators.inclusion.updates import ResolventUpdate, Selection, Solved, Valu
 from operators.maps.scalings import scaling_entries, scaling_range
 from operators.monotone.base import MonotoneOperator
 from spaces.backend import Array
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False)
 class MirrorUpdate(ResolventUpdate):
     """A resolvent in the mirror coordinates ∇J(z), which `diagonal` scales."""

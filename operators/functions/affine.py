@@ -30,6 +30,7 @@ from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape, largest_magnitude, namespace, operand, shape_of
 from spaces.inputs import as_data, as_number
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 
 def _as_bound(value: Any) -> float:
@@ -41,6 +42,7 @@ def _as_bound(value: Any) -> float:
     return bound
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Slab(Function):
     """The indicator of lo ≤ Re⟨a, x⟩ ≤ hi. With lo = hi it is a hyperplane.
@@ -127,6 +129,7 @@ def _as_equations(A: Any) -> LinearMap:
     return euclidean(L)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class AffineSet(Function):
     """The indicator of Ax = b, projected on by solving with AA*.

@@ -14,8 +14,10 @@ from operators.functions.norms import L1, L2, LInf, Norm
 from operators.functions.projections import project_l1_ball
 from operators.functions.spectral import NuclearNorm, map_singular_values
 from spaces.backend import Array, Namespace, Shape, operand
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Ball(Function):
     """The indicator of ‖x − center‖ ≤ radius, in the norm whose dual is `dual`."""
@@ -65,6 +67,7 @@ class Ball(Function):
         return [Datum(f"`center` of {type(self).__name__}", self.center, Role.MEASUREMENT)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L1Ball(Ball):
     """The indicator of ‖x − center‖₁ ≤ radius, over all entries, real or complex."""
@@ -72,6 +75,7 @@ class L1Ball(Ball):
     dual: ClassVar[Norm] = LInf()
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L2Ball(Ball):
     """The indicator of ‖x − center‖₂ ≤ radius, over all entries, real or complex.
@@ -83,6 +87,7 @@ class L2Ball(Ball):
     dual: ClassVar[Norm] = L2()
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class LInfBall(Ball):
     """The indicator of |x − center| ≤ radius in every entry, real or complex."""
@@ -101,6 +106,7 @@ class LInfBall(Ball):
         return self.radius * xp.abs(y) + entry_pairing(xp, self.center, y)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class NuclearBall(Ball):
     """The indicator of Σ singular values of (X − center) ≤ radius, real or complex."""

@@ -31,6 +31,7 @@ from spaces.distributed.layout import NeedsWholeArray
 from spaces.inputs import as_array, as_positive
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author, Routine, traced_or_called
+from spaces.trust import built_in, is_built_in
 
 if TYPE_CHECKING:
     from operators.monotone.base import MonotoneOperator
@@ -40,6 +41,7 @@ class Unavailable(TypeError):
     """A function or operator lacks the prox, gradient or value that was asked of it."""
 
 
+@built_in
 class Function(abc.ABC):
     """A closed function to (−∞, ∞]: `f(x)`, `f.prox(v, step)`, `c * f`, `f + g`, `f @ L`.
 
@@ -209,7 +211,7 @@ class Function(abc.ABC):
 
     def support_ray(self, xp: Namespace, d: Array) -> Ray | None:
         """Return d projected on the cone where `domain_support` is finite, and the value there."""
-        if self.is_indicator and self.supercoercive and self._is_ours:  # A bounded set.
+        if self.is_indicator and self.supercoercive and is_built_in(self):  # A bounded set.
             return Ray(d, float(self.conjugate_value(xp, d)))
         return Ray.origin(d) if self.full_domain else None
 
@@ -229,7 +231,7 @@ class Function(abc.ABC):
     def data(self) -> Iterable[Datum]:
         """Return the arrays inside the function."""
         inside = [datum for part in self.parts for datum in part.data()]
-        return inside if self._is_ours else [*attribute_data(self), *inside]
+        return inside if is_built_in(self) else [*attribute_data(self), *inside]
 
     @property
     def parts(self) -> Iterable[Function]:
@@ -244,7 +246,7 @@ class Function(abc.ABC):
     @property
     def origin(self) -> Origin:
         """How the traits are known."""
-        own = Origin.PROVED if self._is_ours else Origin.DECLARED
+        own = Origin.PROVED if is_built_in(self) else Origin.DECLARED
         return max([own, *(part.origin for part in self.parts)])
 
     @property
@@ -317,9 +319,9 @@ class Function(abc.ABC):
         def on_arrays(*arrays: Any) -> Array:
             return formula(namespace(arrays[0]), *arrays)
 
-        if not self._is_ours and not isinstance(args[0], Node):
+        if not is_built_in(self) and not isinstance(args[0], Node):
             args = copy(args[0]), *args[1:]  # A user's formula may write into its argument.
-        author = Author.LIBRARY if self._is_ours else Author.USER
+        author = Author.LIBRARY if is_built_in(self) else Author.USER
         routine = Routine(on_arrays, (id(self), what), *self._labels(what), author)
         complex_valued = is_complex(args[0]) or any(
             is_complex(datum.value) for datum in self.data() if datum.role is Role.MEASUREMENT
@@ -356,10 +358,6 @@ class Function(abc.ABC):
 
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Function, method)
-
-    @property
-    def _is_ours(self) -> bool:
-        return type(self).__module__.startswith("operators.")
 
     @functools.cached_property
     def memo(self) -> dict[Any, Any]:

@@ -13,6 +13,7 @@ from operators.functions.arithmetic import common_step
 from operators.functions.base import Function, Unavailable
 from spaces.backend import Array, Namespace, copy, namespace, shape_of
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 # PyProximal does not say which operators are convex. Its two Huber classes are left out because
 # their `prox` is not the prox of their value.
@@ -40,6 +41,7 @@ _CONVEX_IN_PYPROXIMAL = frozenset(
 )
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Given(Function):
     """A function whose prox, and perhaps value, are someone else's code."""

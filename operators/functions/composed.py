@@ -20,8 +20,10 @@ from operators.maps.scalings import is_scaling
 from operators.nesting import Nested
 from spaces import ProductSpace
 from spaces.backend import Array, Namespace, Shape, is_complex
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Composed(Function, Nested):
     """x ↦ outer(inner(x)).

@@ -14,8 +14,10 @@ from operators.functions.spectral import map_spectrum, matrix_axes
 from operators.maps.differences import as_axes
 from spaces.backend import Array, Namespace, Resident, Shape, is_complex, operand
 from spaces.tracing.graph import Node
+from spaces.trust import built_in
 
 
+@built_in
 class Cone(Function):
     """The indicator of a closed convex cone."""
 
@@ -48,6 +50,7 @@ class Cone(Function):
         return Ray(self.project_polar(xp, d), 0.0)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SecondOrderCone(Cone):
     """The indicator of ‖x[1:]‖₂ ≤ x[0], for each vector along `axis`.
@@ -84,6 +87,7 @@ class SecondOrderCone(Cone):
         return -self.project(xp, -v)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SemidefiniteCone(Cone):
     """The indicator of the symmetric, or Hermitian, matrices without negative eigenvalues.

@@ -13,8 +13,10 @@ from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from operators.nesting import Nested
 from spaces.backend import Array, Namespace, Shape
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Derived(Function, Nested):
     """A function made from one other, whose traits it has unless it says otherwise.
@@ -95,6 +97,7 @@ class Derived(Function, Nested):
         return self.function.has_conjugate_gradient
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Scaled(Derived):
     """weight·f, for a positive weight."""
@@ -155,6 +158,7 @@ class Scaled(Derived):
         return f"{self.weight:.6g} * {self.function!r}"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Dual(Derived):
     """f*, from the formulas that f has for it."""
@@ -243,6 +247,7 @@ class Dual(Derived):
         return self.function.convex and self.function.has_gradient
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Conjugate(Dual):
     """What `f.conjugate` returns. In a weighted space it is taken in that inner product."""

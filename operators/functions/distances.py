@@ -12,6 +12,7 @@ from operators.functions.envelopes import moreau_envelope
 from operators.functions.projections import project_l2_ball
 from operators.functions.rays import Ray
 from spaces.backend import Array, Namespace, Shape
+from spaces.trust import built_in
 
 
 def _as_set(C: Any) -> Function:
@@ -23,6 +24,7 @@ def _as_set(C: Any) -> Function:
     return C
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Distance(Function):
     """f(x) = the least ‖x − p‖₂ over p in the set whose indicator is C.

@@ -13,8 +13,10 @@ from operators.functions.fields import data_field
 from operators.functions.rays import Ray
 from operators.functions.special import log_omega, positive_root
 from spaces.backend import Array, Namespace, Shape, extremes, operand
+from spaces.trust import built_in
 
 
+@built_in
 class _OnOrthant(Function):
     """A sum over entries whose domain has the nonnegative orthant as its closure."""
 
@@ -25,6 +27,7 @@ class _OnOrthant(Function):
         return Ray(xp.minimum(d, 0.0), 0.0)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class KL(_OnOrthant):
     """f(x) = Σ x − b + b log(b/x) for x ≥ 0: the data term for Poisson counts b ≥ 0."""
@@ -66,6 +69,7 @@ class KL(_OnOrthant):
         return [Datum("`b` of KL", self.b, Role.MEASUREMENT)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class NegativeEntropy(_OnOrthant):
     """f(x) = Σ x log x for x ≥ 0. Its gradient has no Lipschitz constant."""
@@ -95,6 +99,7 @@ class NegativeEntropy(_OnOrthant):
         return Sizes(value=norm_over(1.0, shape))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class LogBarrier(_OnOrthant):
     """f(x) = −Σ log x for x > 0. Its gradient has no Lipschitz constant."""

@@ -16,6 +16,7 @@ from operators.nesting import Extent, extent_of, is_deep
 from spaces.backend import Array, Namespace, Shape, shape_of
 from spaces.inputs import as_number
 from spaces.tracing.primitives import inner, squared_modulus
+from spaces.trust import built_in
 
 
 def moreau_envelope(f: Function, mu: float) -> Function:
@@ -56,6 +57,7 @@ def _convex(f: Any, name: str) -> Function:
     return f
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class InfimalConvolution(Dual):
     """first □ second, as the conjugate of `function`, which is first* + second*."""
@@ -73,6 +75,7 @@ class InfimalConvolution(Dual):
         return f"({self.first!r} □ {self.second!r})"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Envelope(Derived):
     """function □ ‖·‖²/(2μ)."""

@@ -21,6 +21,7 @@ from operators.maps.base import LinearMap, Terms
 from operators.maps.wrap import linear
 from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape, operand
+from spaces.trust import built_in
 
 
 def LeastSquares(A: Any, b: Any = 0.0) -> Function:
@@ -38,6 +39,7 @@ def _as_square(Q: Any) -> LinearMap:
     return euclidean(L)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Quadratic(Function):
     """f(x) = ½⟨x, Qx⟩ + Re⟨c, x⟩, for a self-adjoint Q without negative eigenvalues.

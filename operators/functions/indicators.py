@@ -15,8 +15,10 @@ from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from operators.maps.differences import as_axes
 from spaces.backend import Array, Backend, Namespace, Shape, extremes, namespace, operand, shape_of
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Box(Function):
     """The indicator of lo ≤ x ≤ hi. Bounds may be arrays, and infinite.
@@ -96,6 +98,7 @@ def NonNegative() -> Function:
     return Box(0.0, math.inf)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Point(Function):
     """The indicator of x = b. `Point(b) @ L` is the constraint Lx = b."""
@@ -134,6 +137,7 @@ class Point(Function):
         return [Datum("`b` of Point", self.b, Role.MEASUREMENT)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Simplex(Function):
     """The indicator of x ≥ 0, Σx = 1: over all entries, or for each vector along `axis`.

@@ -15,8 +15,10 @@ from operators.functions.rays import Ray
 from operators.functions.special import logistic_root, sigmoid, softplus
 from spaces.backend import Array, Namespace, Shape, extremes, operand
 from spaces.tracing.primitives import squared_modulus
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Huber(Function):
     """f(x) = Σ h(|x − b|), with h(r) = r²/2 up to δ and δ(r − δ/2) beyond. Real or complex.
@@ -63,6 +65,7 @@ class Huber(Function):
         return [Datum("`b` of Huber", self.b, Role.MEASUREMENT)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class MarginLoss(Function):
     """A loss of the margins labels·x that vanishes as they grow, and else rises at rate 1."""
@@ -94,6 +97,7 @@ class MarginLoss(Function):
         return [Datum(f"`labels` of {type(self).__name__}", self.labels, Role.COMPANION)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Hinge(MarginLoss):
     """f(x) = Σ max(0, 1 − labels·x), for labels −1 and 1.
@@ -116,6 +120,7 @@ class Hinge(MarginLoss):
         return self.signed(xp.minimum(xp.maximum(self.signed(v) - step, -weight), 0.0))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Logistic(MarginLoss):
     """f(x) = Σ log(1 + exp(−labels·x)), for labels −1 and 1."""

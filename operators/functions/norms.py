@@ -16,8 +16,10 @@ from operators.functions.rays import Ray
 from operators.maps.differences import as_axes
 from spaces.backend import Array, Namespace, Shape, operand
 from spaces.tracing.primitives import inner, squared_modulus
+from spaces.trust import built_in
 
 
+@built_in
 class Norm(Function):
     """f(x) = ‖x − shift‖ for some norm."""
 
@@ -90,6 +92,7 @@ class LocalNorm(Norm):
         return bound + entry_pairing(xp, self.shift, y) if self.separable else bound
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L1(LocalNorm):
     """f(x) = ‖x − b‖₁, real or complex.
@@ -111,6 +114,7 @@ class L1(LocalNorm):
         return math.sqrt(math.prod(shape))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L2(Norm):
     """f(x) = ‖x − b‖₂, over all entries."""
@@ -127,6 +131,7 @@ class L2(Norm):
         return project_l2_ball(xp, v, radius)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class LInf(Norm):
     """f(x) = ‖x − b‖∞, the largest modulus of an entry."""
@@ -143,6 +148,7 @@ class LInf(Norm):
         return project_l1_ball(xp, v, radius)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L21(LocalNorm):
     """f(x) = the sum of the 2-norms of the vectors along `axis`, or along several axes.

@@ -13,8 +13,10 @@ from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from spaces.backend import Array, Namespace, Shape, operand
 from spaces.tracing.primitives import inner, squared_modulus
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SquaredL2(Function):
     """f(x) = ½‖x − b‖₂², real or complex.
@@ -64,6 +66,7 @@ class SquaredL2(Function):
         return [Datum("`b` of SquaredL2", self.b, Role.MEASUREMENT)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Linear(Function):
     """f(x) = Re⟨c, x⟩."""
@@ -104,6 +107,7 @@ class Linear(Function):
         return [Datum("`c` of Linear", self.c, Role.MEASUREMENT)]
 
 
+@built_in
 class _Flat(Function):
     """A function that has the same value everywhere."""
 
@@ -129,6 +133,7 @@ class _Flat(Function):
         return {}
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Zero(_Flat):
     """f(x) = 0."""
@@ -142,6 +147,7 @@ class Zero(_Flat):
         return entry_indicator(xp, xp.abs(y), 0.0)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Constant(_Flat):
     """f(x) = level: what adding a number to a function adds."""

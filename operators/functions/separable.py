@@ -10,6 +10,7 @@ from operators.functions.base import Function
 from operators.nesting import Nested
 from spaces.backend import Array, Namespace
 from spaces.product import as_parts
+from spaces.trust import built_in
 
 
 def _as_terms(functions: Iterable[Function]) -> tuple[Function, ...]:
@@ -19,6 +20,7 @@ def _as_terms(functions: Iterable[Function]) -> tuple[Function, ...]:
     return terms
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SeparableSum(Function, Nested):
     """f(x₁, …, xₙ) = f₁(x₁) + … + fₙ(xₙ). Its argument is a tuple, and so may its step be."""

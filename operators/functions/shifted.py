@@ -16,8 +16,10 @@ from operators.functions.fields import data_field
 from operators.functions.rays import Ray
 from operators.maps.base import Terms
 from spaces.backend import Array, Namespace, Shape, operand
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Shifted(Derived):
     """x ↦ f(x − b)."""

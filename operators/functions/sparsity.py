@@ -16,6 +16,7 @@ from operators.functions.rays import Ray
 from spaces.backend import Array, Namespace, Shape
 from spaces.inputs import as_count, as_number
 from spaces.tracing.primitives import squared_modulus
+from spaces.trust import built_in
 
 
 def ElasticNet(l1: float = 1.0, l2: float = 1.0) -> Function:
@@ -27,6 +28,7 @@ def ElasticNet(l1: float = 1.0, l2: float = 1.0) -> Function:
     return as_number(l1, "l1", at_least=0) * L1() + as_number(l2, "l2", at_least=0) * SquaredL2()
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SparseGroup(Function):
     """f(x) = l1·‖x‖₁ + l21·(the sum of the 2-norms along `axis`), real or complex."""
@@ -73,6 +75,7 @@ class SparseGroup(Function):
         return Sizes(value=entries + self.l21 * self._groups.dual_radius(shape))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L0(Function):
     """f(x) = the number of nonzero entries. It is not convex, so no run with it is certified.
@@ -99,6 +102,7 @@ def _as_budget(k: Any) -> int:
     return as_count(k, "k")
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class L0Ball(Function):
     """The indicator of at most k nonzero entries. It is not convex, so it is never certified.

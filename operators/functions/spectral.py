@@ -9,6 +9,7 @@ import attrs
 from operators.functions.fields import data_field
 from operators.functions.norms import Norm
 from spaces.backend import Array, Namespace, Shape, like, shape_of
+from spaces.trust import built_in
 
 
 def matrix_axes(owner: object, ndim: int) -> tuple[int, ...]:
@@ -40,6 +41,7 @@ def per_matrix(xp: Namespace, step: Array, v: Array) -> Array:
     return xp.broadcast_to(step, v.shape)[..., :1, :1] if shape_of(step) else step
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class NuclearNorm(Norm):
     """f(X) = the sum of the singular values of X − b; for a stack of matrices, of them all.

@@ -19,6 +19,7 @@ from operators.maps.base import Terms, accumulate
 from operators.maps.scalings import is_scaling, scaling_entries, scaling_range
 from operators.nesting import Composite, extent_of
 from spaces.backend import Array, Namespace, Shape
+from spaces.trust import built_in
 
 
 class _Reduction(NamedTuple):
@@ -30,6 +31,7 @@ class _Reduction(NamedTuple):
     boxes: list[Function]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Sum(Function, Composite):
     """f₁ + … + fₙ.

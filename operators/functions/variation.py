@@ -17,6 +17,7 @@ from operators.maps.systems import InexactSolveWarning
 from spaces.backend import Array, Namespace, Shape, dtype_of, namespace
 from spaces.inputs import as_count, as_number
 from spaces.tracing.primitives import Routine
+from spaces.trust import built_in
 
 _CHECK_EVERY = 10
 
@@ -44,6 +45,7 @@ def TotalVariation(
     return Variation(L21() if isotropic else L1(), Gradient(shape, axes=axes), tol, max_iter)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Variation(Composed):
     """A weighted norm of the gradient. A solver sees a composition like any other."""
@@ -103,6 +105,7 @@ class Variation(Composed):
         return nearest
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class OpenVariation(Function):
     """Total variation on arrays of any shape."""

@@ -19,8 +19,10 @@ from operators.maps.base import Terms
 from operators.maps.scalings import Diagonal
 from spaces.backend import Array, Namespace, Shape, extremes, operand
 from spaces.seal import seal, seals_on
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Weighted(Derived):
     """Σ wᵢ fᵢ(xᵢ). A weight of zero removes its term, even if that is a constraint."""

@@ -16,10 +16,12 @@ from operators.maps.systems import InexactSolveWarning
 from operators.monotone.base import MonotoneOperator
 from spaces.backend import Array, dtype_of, is_complex, largest_magnitude, namespace
 from spaces.tracing.primitives import Author, Routine, inner
+from spaces.trust import built_in
 
 _MOST_ITERATIONS = 20_000
 
 
+@built_in
 @attrs.frozen(eq=False)
 class ImplicitUpdate(Update):
     """Solves rhs ∈ (M + N)(z⁺) for several blocks at once, to working precision.

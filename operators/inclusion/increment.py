@@ -18,8 +18,10 @@ from operators.monotone.linear import is_gram
 from spaces import ArraySpace
 from spaces.backend import Array, Backend, Shape, dtype_of, namespace
 from spaces.tracing.primitives import Routine
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False)
 class IncrementUpdate(Update):
     """z⁺ = z + `diagonal`⁻¹(Σ `terms`), so that the errors of the solve fade with the move."""

@@ -12,11 +12,13 @@ from operators.maps.scalings import scaling
 from operators.maps.wrap import is_operator, linear
 from spaces.inputs import is_number
 from spaces.product import Path
+from spaces.trust import built_in
 
 # The lag of an input that lends a field its shape, but not its entries.
 IDLE = -1
 
 
+@built_in
 @attrs.frozen
 class FieldEntry:
     """coefficient × chain(field(inputs)). An input is a path and how many steps it lags.

@@ -27,6 +27,7 @@ from operators.maps.base import Terms, accumulate, join
 from operators.maps.scalings import Diagonal, Variable, is_scaling, scaling_entries, scaling_range
 from operators.maps.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
+from spaces.trust import built_in
 
 Operators = list[MonotoneOperator | None]
 _MOST_TRIES = 8
@@ -36,6 +37,7 @@ class CoupledError(ValueError):
     """P + A cannot be solved one block at a time."""
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Plan:
     """The updates of one step, in order. Its structure depends only on what cancels."""

@@ -25,6 +25,7 @@ from operators.maps.spectra import largest_eigenvalue
 from operators.monotone.linear import is_gram, lowest_eigenvalue
 from spaces import ArraySpace, ProductSpace
 from spaces.backend import HOST, floating, largest_magnitude, like
+from spaces.trust import built_in
 
 Blocks: TypeAlias = dict[tuple[int, int], Terms]
 
@@ -35,6 +36,7 @@ _LARGEST_DENSE = 400
 _LARGEST_SHARPENED = 50_000
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Split:
     """A block matrix as D + R, where D is diagonal and only scales entries.

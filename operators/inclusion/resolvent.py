@@ -20,8 +20,10 @@ from spaces.distributed.exchange import returned
 from spaces.inputs import as_array
 from spaces.product import Path, leaves, nest, unnest
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 
+@built_in
 class Resolvent(abc.ABC):
     """The map v ↦ (P + A)⁻¹Pv. `A.resolvent(P)` makes one."""
 
@@ -30,6 +32,7 @@ class Resolvent(abc.ABC):
         """Return the z with 0 ∈ A(z) + P(z − v)."""
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SweepResolvent(Resolvent):
     """A resolvent that runs its planned sweep directly on the arrays that it is given."""

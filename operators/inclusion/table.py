@@ -21,6 +21,7 @@ from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block_diagonal
 from operators.monotone.linear import as_monotone
 from spaces.product import Path
+from spaces.trust import built_in
 
 NEW, OLD, LAGGED = 0, 1, 2  # z⁺, z and z⁻.
 
@@ -48,6 +49,7 @@ Row: TypeAlias = dict[tuple[Chain, Source], Any]
 Rows: TypeAlias = tuple[Row, ...]
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Inclusion:
     """0 ∈ A(z⁺) + B(z) + P(z⁺) − P(z) + M(z) − M(z⁻), row by row.

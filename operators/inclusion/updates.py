@@ -14,6 +14,7 @@ from operators.maps.scalings import Diagonal, scaling_entries
 from operators.maps.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
 from spaces.backend import Array, namespace
+from spaces.trust import built_in
 
 
 class Values(dict[tuple[int, int], Array]):
@@ -67,6 +68,7 @@ class Solved(NamedTuple):
     mirror: Array = None
 
 
+@built_in
 @attrs.frozen
 class Offset:
     """The constant field A(0) of an affine operator."""
@@ -84,6 +86,7 @@ class Offset:
         return self.operator.data()
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Update(abc.ABC):
     """Solves Σ `terms` ∈ (`diagonal` + `operator`)(z⁺) for one block.
@@ -122,6 +125,7 @@ class Update(abc.ABC):
         return attrs.evolve(self, diagonal=diagonal, terms={k: next(numbers) for k in self.terms})
 
 
+@built_in
 @attrs.frozen(eq=False)
 class ResolventUpdate(Update):
     """A resolvent with a scalar or per-entry step.
@@ -172,6 +176,7 @@ class ResolventUpdate(Update):
         return Update.structure.fget(self), self.keeps_old  # type: ignore[attr-defined]
 
 
+@built_in
 @attrs.frozen(eq=False)
 class InverseUpdate(Update):
     """A zero on the diagonal: apply the inverse of the operator."""
@@ -181,6 +186,7 @@ class InverseUpdate(Update):
         return Solved(self.operator.inverse.apply(rhs), lambda: Selection(rhs))
 
 
+@built_in
 @attrs.frozen(eq=False)
 class LinearUpdate(Update):
     """A linear solve. An affine operator has been moved into the diagonal and the terms."""

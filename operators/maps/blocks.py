@@ -16,12 +16,14 @@ from spaces import ArraySpace, Space
 from spaces.inputs import is_number
 from spaces.product import Path, nest, product_of, unnest
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 Entries: TypeAlias = dict[tuple[Path, Path], LinearMap]
 Layout: TypeAlias = dict[Path, Any]  # The space of each leaf; None where it is open.
 _MOST_PRINTED = 9
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class BlockMap(LinearMap, Composite):
     """A matrix of maps, acting on tuples. `0` is an empty block; a number scales the identity.

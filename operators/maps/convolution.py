@@ -19,6 +19,7 @@ from spaces.inputs import as_finite, as_shape
 from spaces.seal import seal
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 _BOUNDARIES = ("periodic", "zero", "reflect")
 _ROUNDING = 1e-14  # Of a transform, relative to its largest entry.
@@ -26,6 +27,7 @@ _ROUNDING = 1e-14  # Of a transform, relative to its largest entry.
 _SMALLEST_STENCIL_GRID = 2**15
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Convolution(LinearMap):
     """(Kx)[i] = Σₖ kernel[k] · x[i − k + c], with the centre c at `kernel.shape // 2`.

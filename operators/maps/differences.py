@@ -15,6 +15,7 @@ from spaces.backend import Array, Shape, namespace
 from spaces.inputs import as_positive, as_shape
 from spaces.tracing.primitives import Author, apply_stencil
 from spaces.tracing.stencil import Stencil, Tap
+from spaces.trust import built_in
 
 _TAPS = {
     "neumann": (Tap(1.0, 1, 0, 1), Tap(-1.0, 0, 0, 1)),
@@ -24,6 +25,7 @@ _TAPS = {
 _INTERIOR = (Tap(1.0, 0, 1, 1), Tap(-1.0, -1, 1, 1))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Gradient(LinearMap):
     """Forward differences (x[i + 1] − x[i]) / spacing, stacked to shape (len(axes), *shape).
@@ -134,6 +136,7 @@ class Gradient(LinearMap):
         return ", ".join(options)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class SymmetrizedGradient(LinearMap):
     """v ↦ ½(∇v + ∇vᵀ) for a field v shaped like the result of `Gradient(shape)`.

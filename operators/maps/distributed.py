@@ -17,6 +17,7 @@ from spaces.distributed.exchange import exported, read_layout
 from spaces.distributed.layout import Layout
 from spaces.distributed.team import Ranks
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 
 class _Side(NamedTuple):
@@ -63,6 +64,7 @@ class _Side(NamedTuple):
         return np.stack(parts) if self.stacked else parts[0]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Distributed(LinearMap):
     """An `MPILinearOperator` or `MPIStackedLinearOperator`, whose partitions are found by trial."""

@@ -11,6 +11,7 @@ import numpy as np
 from operators.maps.entries import stored_entries
 from operators.maps.matrix import is_sparse
 from spaces.backend import Array, Backend, floating, is_complex, namespace
+from spaces.trust import built_in
 
 Solver = Callable[[Array], Array]
 
@@ -38,6 +39,7 @@ class Cost(NamedTuple):
         return self.factorising / 30 + self.solving
 
 
+@built_in
 @attrs.frozen(eq=False)
 class NormalEquations:
     """H + Σ Bᵢ* diag(wᵢ) Bᵢ on vectors of `size`, for a positive semidefinite H and w ≥ 0."""

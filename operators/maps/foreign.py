@@ -25,6 +25,7 @@ from spaces.backend import (
     namespace,
 )
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 
 class Habits(NamedTuple):
@@ -35,6 +36,7 @@ class Habits(NamedTuple):
     needs_real_input: bool = False
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Foreign(LinearMap):
     """An object with `matvec`, `rmatvec` and `shape`, and perhaps `dims` and `dimsd`."""

@@ -17,11 +17,13 @@ from spaces.distributed.layout import NeedsWholeArray
 from spaces.inputs import as_shape
 from spaces.threads import thread_count
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 # Below this size, starting threads costs more than the transform.
 _THREADED_SIZE = 2**16
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class FFT(LinearMap):
     """The unitary discrete Fourier transform over `axes` (default: all), in NumPy's order.
@@ -105,6 +107,7 @@ def fft_module(x: Array) -> tuple[Any, dict[str, Any]]:
     return scipy.fft, {"workers": thread_count() if x.size >= _THREADED_SIZE else 1}
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Multiplier:
     """x ↦ ifftn(spectrum · fftn(x)) over `axes`, with x padded by zeros to the spectrum's sides.

@@ -15,11 +15,13 @@ from spaces.digest import digest
 from spaces.inputs import as_finite
 from spaces.seal import seal
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 # Up to this many multiplications an SVD is no slower than an estimate.
 _SVD_BUDGET = 3 * 10**7
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Matrix(LinearMap):
     """x ↦ Mx on vectors. `source` is the user's object, which identifies the map."""

@@ -11,6 +11,7 @@ import numpy as np
 from operators.maps.foreign import Foreign
 from spaces import ArraySpace
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 
 
 def is_odl(op: object) -> bool:
@@ -59,6 +60,7 @@ class _Rescaled(NamedTuple):
         return self.after * _call(self.adjoint, y / self.before)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class FromOdl(Foreign):
     """An ODL operator between plain arrays of the shapes of its spaces."""

@@ -33,6 +33,7 @@ from spaces.inputs import as_data, as_number, as_shape, broadcasts_to, is_number
 from spaces.seal import seal
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 
 def as_space(value: Any, name: str = "shape") -> Any:
@@ -40,6 +41,7 @@ def as_space(value: Any, name: str = "shape") -> Any:
     return value if value is None or isinstance(value, Space) else ArraySpace(as_shape(value, name))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Identity(LinearMap):
     """x ↦ x on arrays of `shape`, or of any shape if none is given."""
@@ -89,6 +91,7 @@ class Identity(LinearMap):
         return "I"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Diagonal(LinearMap):
     """x ↦ d·x, entry by entry. With `shape`, d may broadcast to it.
@@ -232,6 +235,7 @@ class Diagonal(LinearMap):
         return f"{type(self).__name__}({brief(self.entries)})"
 
 
+@built_in
 class Mask(Diagonal):
     """x ↦ x where `keep` is true, and 0 elsewhere. With `shape`, `keep` may broadcast to it.
 
@@ -255,6 +259,7 @@ class Mask(Diagonal):
         return "M"
 
 
+@built_in
 class Variable(Diagonal):
     """Positive factors that are a symbolic array, so that a run can change them.
 

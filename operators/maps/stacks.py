@@ -19,6 +19,7 @@ from spaces.backend import Array, is_complex, namespace
 from spaces.inputs import is_number
 from spaces.tracing.graph import SHORT_AXIS, Node
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 
 def stack(maps: Sequence[Any]) -> LinearMap:
@@ -58,6 +59,7 @@ def stack(maps: Sequence[Any]) -> LinearMap:
     return Stack(layers, domain, attrs.evolve(codomain, shape=(len(layers), *codomain.shape)))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Stack(LinearMap, Nested):
     """x ↦ [L₁x, L₂x, …]."""

@@ -18,6 +18,7 @@ from operators.maps.scalings import Diagonal
 from spaces.backend import Array, Backend, Resident, Shape, is_complex, like, to_host
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 # Larger systems are solved iteratively, so that no large matrix is ever formed.
 _LARGEST_FACTORISATION = 1500
@@ -26,6 +27,7 @@ _BASES = {"FFT": "fourier", "DCT": "cosine"}
 Solver = Callable[[Array, Array], Array]
 
 
+@built_in
 @attrs.frozen(eq=False)
 class LinearSystem:
     """Solves Σ cₖ · chainₖ(x) = rhs, and keeps what it prepared for the latest coefficients.

@@ -15,8 +15,10 @@ from operators.nesting import Nested
 from spaces import ArraySpace
 from spaces.backend import Array, Shape, extremes, is_complex, namespace
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Declared(LinearMap, Nested):
     """A map whose norm, or whose name, the user has given. It still cancels with the original."""
@@ -106,6 +108,7 @@ class Declared(LinearMap, Nested):
         return self.name or repr(self.inner)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Reframed(LinearMap, Nested):
     """A map between other spaces of the same sizes: reshaped, weighted, or on real input only."""

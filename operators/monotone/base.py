@@ -18,12 +18,14 @@ from spaces.distributed.exchange import returned
 from spaces.inputs import as_array
 from spaces.product import Path
 from spaces.tracing.primitives import Author, Routine, traced_or_called
+from spaces.trust import built_in, is_built_in
 
 if TYPE_CHECKING:
     from operators.inclusion.pieces import Piece
     from operators.inclusion.resolvent import Resolvent
 
 
+@built_in
 class MonotoneOperator(abc.ABC):
     """A maximally monotone operator: `A.resolvent(P)`, `A.inverse`, `c * A`, `A + B`.
 
@@ -169,7 +171,7 @@ class MonotoneOperator(abc.ABC):
         return self._run("value", self.value, x)
 
     def _run(self, what: str, formula: Any, *args: Any) -> Array:
-        if type(self).__module__.startswith("operators."):  # Our parts are traced one by one.
+        if is_built_in(self):  # Our parts are traced one by one.
             return formula(namespace(args[0]), *args)
 
         def on_arrays(*arrays: Any) -> Array:

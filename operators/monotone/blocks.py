@@ -15,8 +15,10 @@ from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import as_monotone
 from operators.nesting import Nested
 from spaces.product import Path
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class BlockOperator(MonotoneOperator, Nested):
     """A square matrix of operators, acting on tuples. Only the non-empty blocks are stored."""

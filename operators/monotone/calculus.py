@@ -20,6 +20,7 @@ from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape
 from spaces.inputs import as_number, is_number
 from spaces.product import Path
+from spaces.trust import built_in
 
 
 def scale(A: MonotoneOperator, factor: Any) -> MonotoneOperator:
@@ -70,6 +71,7 @@ def parallel_sum(C: Any, D: Any) -> MonotoneOperator:
     return (as_monotone(C, "C").inverse + as_monotone(D, "D").inverse).inverse
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class _Derived(MonotoneOperator, Nested):
     """An operator made from one other, on the same space."""
@@ -102,6 +104,7 @@ class _Derived(MonotoneOperator, Nested):
         return self.of.has_resolvent
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Inverse(_Derived):
     """A⁻¹, whose resolvent follows from Moreau's identity."""
@@ -150,6 +153,7 @@ class Inverse(_Derived):
         return f"({self.of!r})⁻¹"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Scaled(_Derived):
     """factor·A."""
@@ -190,6 +194,7 @@ class Scaled(_Derived):
         return f"{self.factor:.6g} * {self.of!r}"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Sum(MonotoneOperator, Composite):
     """A₁ + … + Aₙ. It has a resolvent if all terms but one only scale and shift."""

@@ -10,29 +10,39 @@ from operators.monotone.base import MonotoneOperator
 from spaces.backend import Array, Namespace
 from spaces.inputs import as_number
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 
-def user_routine(fn: Any, kind: str) -> Routine:
-    """Return a user's callable as a routine that runs between kernels."""
+def name_of(fn: object, name: str | None) -> str:
+    """Return what `explain` calls a user's callable: the given name, or else its own."""
     if not callable(fn):
         raise TypeError(f"`fn` must be callable, not {type(fn).__name__}.")
-    label = f"the {kind} `{getattr(fn, '__name__', type(fn).__name__)}`"
-    return Routine(fn, id(fn), label, "it is a callable of yours", Author.USER)
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"`name` must be a string, not {type(name).__name__}.")
+    return name or str(getattr(fn, "__name__", type(fn).__name__))
 
 
+def user_routine(fn: Callable[..., Array], kind: str, name: str) -> Routine:
+    """Return a user's callable as a routine that runs between kernels."""
+    return Routine(fn, id(fn), f"the {kind} `{name}`", "it is a callable of yours", Author.USER)
+
+
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class _Wrapped(MonotoneOperator):
     """An operator that is a user's callable together with what the user says about it."""
 
     routine: Routine
+    name: str
     monotone: Origin | None
     strong_monotonicity: float
     is_subdifferential: bool
 
     def __repr__(self) -> str:
-        return self.routine.label.partition("`")[2].rstrip("`")
+        return self.name
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class FromResolvent(_Wrapped):
     """An operator that is known by its resolvent."""
@@ -43,6 +53,7 @@ class FromResolvent(_Wrapped):
         return self.routine(v, step)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class FromCallable(_Wrapped):
     """A single-valued operator that is known by its values."""
@@ -60,16 +71,18 @@ def from_resolvent(
     strong_monotonicity: float = 0.0,
     separable: bool = False,
     subdifferential: bool = False,
+    name: str | None = None,
 ) -> MonotoneOperator:
     """Return the operator A for which `fn(v, step)` is (I + step·A)⁻¹v.
 
     Calling this declares that A is maximally monotone, and certificates rely on that.
     `separable=True` declares that `fn` takes per-entry steps, and `subdifferential=True` that
-    it is the prox of a convex function.
+    it is the prox of a convex function. `name` is shown by `explain`.
     """
     modulus = as_number(strong_monotonicity, "strong_monotonicity", at_least=0)
-    routine = user_routine(fn, "resolvent")
-    return FromResolvent(routine, Origin.DECLARED, modulus, subdifferential, separable)
+    name = name_of(fn, name)
+    routine = user_routine(fn, "resolvent", name)
+    return FromResolvent(routine, name, Origin.DECLARED, modulus, subdifferential, separable)
 
 
 def from_callable(
@@ -78,14 +91,18 @@ def from_callable(
     lipschitz: float | None = None,
     cocoercivity: float | None = None,
     strong_monotonicity: float = 0.0,
+    name: str | None = None,
 ) -> MonotoneOperator:
     """Return the single-valued operator x ↦ `fn(x)`, for use as a forward part.
 
     Calling this declares that it is monotone, with the constants given. `cocoercivity` is β in
     ⟨Bx − By, x − y⟩ ≥ β‖Bx − By‖²; for the gradient of a convex function it is 1/`lipschitz`.
+    `name` is shown by `explain`.
     """
+    name = name_of(fn, name)
     operator = FromCallable(
-        user_routine(fn, "operator"),
+        user_routine(fn, "operator", name),
+        name,
         Origin.DECLARED,
         as_number(strong_monotonicity, "strong_monotonicity", at_least=0),
         False,

@@ -22,6 +22,7 @@ from operators.nesting import Composite
 from spaces.backend import Array, Namespace, shape_of
 from spaces.inputs import as_number, is_number
 from spaces.product import Path
+from spaces.trust import built_in
 
 
 def as_monotone(value: Any, name: str) -> MonotoneOperator:
@@ -96,6 +97,7 @@ def lowest_eigenvalue(terms: Terms) -> tuple[float | None, bool]:
     return None, False
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class LinearOperator(MonotoneOperator, Composite):
     """x ↦ Mx. `declared` is the modulus of strong monotonicity that the user has stated."""

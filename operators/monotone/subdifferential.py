@@ -18,8 +18,10 @@ from operators.nesting import Composite
 from spaces import ArraySpace
 from spaces.backend import Array, Namespace, Shape, extremes, like
 from spaces.product import Path, as_parts
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Subdifferential(MonotoneOperator, Composite):
     """∂f. In a space with `weights` w it is ∂f / w, so that ⟨·,·⟩ still pairs it with x.

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from spaces.distributed.team import Ranks
+from spaces.trust import built_in
 
 Shape = tuple[int, ...]
 
@@ -32,6 +33,7 @@ class NeedsWholeArray(TypeError):
         )
 
 
+@built_in
 @attrs.frozen
 class Layout:
     """Rank r holds the entries from `edges[r]` up to `edges[r + 1]` along `axis`.

@@ -15,6 +15,7 @@ from operators import Function, MonotoneOperator
 from operators.data import Sizes
 from spaces.backend import Array
 from spaces.tracing.primitives import inner
+from spaces.trust import built_in
 from splitting.bregman.curvature import ROUNDINGS, Curvature, length
 from splitting.bregman.ellipticity import Ellipticity
 from splitting.bregman.ratios import Ratios
@@ -23,9 +24,10 @@ from splitting.bregman.scales import natural_sizes, own_sizes, steps_for
 from splitting.bregman.trial import LARGEST_LOAD, Trials, with_steps_times
 from splitting.bregman.value import objective_terms
 from splitting.certificates.certificate import Certificate, Condition
+from splitting.certificates.claims import About
 from splitting.combinators.varying import ChangesMetric, from_last_change
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 from splitting.methods.steps import SAFETY
 
@@ -41,6 +43,7 @@ _LOOK_SHARE, _LONGEST_LOOK = 1 / 16, 20
 _MOST_CHANGES = 100
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Adaptive(ChangesMetric):
     """Chooses the steps of a Euclidean saddle sweep that is written with all steps 1.
@@ -81,8 +84,11 @@ class Adaptive(ChangesMetric):
         # How averaged the sweep is may differ from one metric to the next.
         certificate = attrs.evolve(from_last_change(fixed, Condition(fact, True)), averaged=None)
         # What is claimed of cluster points does not depend on the first steps; a rate does.
-        is_local = any("cluster points" in claim for claim in fixed.claims)
+        is_local = bool(fixed.claims_about(About.CLUSTER_POINTS))
         return attrs.evolve(certificate, claims=fixed.claims) if is_local else certificate
+
+    def signature(self) -> Signature:
+        return Signature("adaptive", [self.declared is None])
 
     def rule(self) -> str:
         source = "as measured, with backtracking" if self.declared is None else "as declared"

@@ -2,14 +2,16 @@
 
 import attrs
 
+from spaces.trust import built_in
 from splitting.bregman.trial import SHRINK, Trials
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Backtracking(Wrapper):
     """Takes a step back, and shortens all steps, unless K bends less than J along it."""
@@ -37,6 +39,9 @@ class Backtracking(Wrapper):
             ["each step that is kept has B⁰(z⁺, z) + B⁰(z, z⁺) ≥ 0"],
             advice="For a theorem, declare the constants of K and leave out `backtrack`.",
         )
+
+    def signature(self) -> Signature:
+        return Signature("backtracking")
 
     def rule(self) -> str:
         return f"backtracking: undo a step that is not elliptic, and multiply the steps by {SHRINK}"

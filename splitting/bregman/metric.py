@@ -10,6 +10,7 @@ from operators.bregman.generator import Stepped
 from operators.bregman.terms import DUAL, PRIMAL, Form
 from operators.inclusion.pieces import FieldEntry, Piece
 from spaces.product import Path, as_parts
+from spaces.trust import built_in
 from splitting.bregman.saddle import SaddleProblem
 from splitting.methods import parts
 
@@ -23,6 +24,7 @@ def _moved(pieces: Iterable[Piece], prefix: Path) -> Iterable[Piece]:
         yield Piece(prefix + row, prefix + column, entry)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SaddleOperator(MonotoneOperator):
     """An operator on (x, y), given by its pieces."""
@@ -33,6 +35,7 @@ class SaddleOperator(MonotoneOperator):
         return _moved(self.placed, row)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class SaddleMetric(Metric):
     """∇J⁰ on (x, y), given by its pieces."""

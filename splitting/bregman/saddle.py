@@ -11,10 +11,12 @@ from operators.bregman.nonlinear import NonlinearComposed
 from operators.functions.calculus import Scaled, summands
 from operators.functions.composed import Composed
 from operators.monotone.blocks import block_diagonal
+from spaces.trust import built_in
 from splitting.methods import parts
 from splitting.problem import Problem
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class SaddleProblem:
     """minₓ max_y f(x) + h(x) + K(x, y) − g*(y), with f and g* = `g_conj` convex and h smooth.

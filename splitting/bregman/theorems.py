@@ -10,7 +10,8 @@ from operators.bregman.update import mirror_updates
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import Inclusion, is_symmetric, same_terms, settled_sum
 from splitting.bregman.ellipticity import Ellipticity
-from splitting.certificates.certificate import CONVERGES, Certificate, Condition, compare
+from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES, About, Claim
 
 VALKONEN = 'Valkonen, "First-order primal-dual methods for nonsmooth non-convex optimisation"'
 _BAUSCHKE = 'Bauschke, Bolte and Teboulle, "A descent lemma beyond Lipschitz gradient continuity"'
@@ -48,7 +49,8 @@ def bregman_certificate(inclusion: Inclusion, plan: Plan) -> Certificate:
     conditions = [convex, saddle, *steps]
     if proxes:
         conditions.append(_boundary(inclusion, found, proxes))
-    gap = _GAP + ("O(1/n)" if lam or found.modified else "at most B⁰(u, z₀)/n, if z₀ is feasible")
+    rate = "O(1/n)" if lam or found.modified else "at most B⁰(u, z₀)/n, if z₀ is feasible"
+    gap = Claim(_GAP + rate, About.MEAN)
     certificate = Certificate.of(theorem, conditions, [CONVERGES, gap], found.constants, advice)
     if not certificate.covered and convex.holds and weakly:
         return attrs.evolve(certificate, claims=(gap,), advice=advice or "Use `average=True`.")
@@ -145,7 +147,10 @@ def _local_claims(inclusion: Inclusion, found: Ellipticity, has_generators: bool
     if not _grows(inclusion, found):
         left.append("⟨H(z), z − ẑ⟩ ≥ 0 on Ω, which enough strong convexity of f and g* would give")
     return [
-        "locally, cluster points of the iterates are critical points, though perhaps not minima",
+        Claim(
+            "locally, cluster points of the iterates are critical points, though perhaps not minima",
+            About.CLUSTER_POINTS,
+        ),
         f"the neighbourhood {region}",
         f"left to you: {'; '.join(left)}",
     ]

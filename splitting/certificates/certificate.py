@@ -9,9 +9,8 @@ from operators.bounds import Bound, Origin
 from operators.display import as_html
 from operators.inclusion.positivity import EQUALITY
 from operators.inclusion.table import Rows
+from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT, About, Claim, as_claims
 
-CONVERGES = "the iterates converge to a solution, if there is one"
-REACHES_FIXED_POINT = "the iterates converge to a fixed point, if there is one"
 _MOST_CONSTANTS = 8
 
 
@@ -19,11 +18,15 @@ class UncertifiedWarning(UserWarning):
     """No theorem that the library knows says that this run converges."""
 
 
-class Condition(NamedTuple):
-    """A hypothesis, with its numbers, and whether it holds."""
-
+class _Tested(NamedTuple):
     text: str
     holds: bool
+
+
+class Condition(_Tested):
+    """A hypothesis, with its numbers, and whether it holds. `origin` says how that is known."""
+
+    origin = Origin.PROVED
 
 
 def compare(
@@ -46,7 +49,9 @@ def known(fact: str, origin: Origin | None, obstacle: str = "") -> Condition:
     """Return the condition for a fact that is known in some way, or not known."""
     if origin is None:
         return Condition(f"{fact}: {obstacle}" if obstacle else fact, False)
-    return Condition(f"{fact} ({origin})", True)
+    condition = Condition(f"{fact} ({origin})", True)
+    condition.origin = origin
+    return condition
 
 
 @attrs.frozen(eq=False)
@@ -64,7 +69,7 @@ class Averaged:
     solves: bool = True  # False if a fixed point need not be a zero of any one operator.
 
     @property
-    def convergence(self) -> str:
+    def convergence(self) -> Claim:
         """What a theorem about averaged operators can claim for this one."""
         return CONVERGES if self.solves else REACHES_FIXED_POINT
 
@@ -82,12 +87,13 @@ class Certificate:
     covered: bool
     theorem: str
     conditions: tuple[Condition, ...] = attrs.field(default=(), converter=tuple[Condition, ...])
-    claims: tuple[str, ...] = attrs.field(default=(), converter=tuple[str, ...])
+    claims: tuple[Claim, ...] = attrs.field(default=(), converter=as_claims)
     constants: dict[str, Bound] = attrs.field(factory=dict)
     advice: str = ""
     averaged: Averaged | None = None
     contraction: float | None = None
     notation: str = ""
+    outermost: str = ""  # The theorem of the last combinator, without those that it rests on.
 
     @staticmethod
     def of(
@@ -103,12 +109,21 @@ class Certificate:
             return Certificate(True, theorem, tested, tuple(claims), constants or {})
         return Certificate(False, theorem, tested, (), constants or {}, advice)
 
-    def claiming(self, claim: str, contraction: float | None = None) -> "Certificate":
+    def claiming(self, claim: Claim, contraction: float | None = None) -> "Certificate":
         """Return the certificate with one more claim, and the better of the two contractions."""
         factors = [factor for factor in (self.contraction, contraction) if factor is not None]
         return attrs.evolve(
             self, claims=(*self.claims, claim), contraction=min(factors, default=None)
         )
+
+    def claims_about(self, *subjects: About) -> tuple[Claim, ...]:
+        """Return the claims on some subjects."""
+        return tuple(claim for claim in self.claims if claim.about in subjects)
+
+    @property
+    def has_declarations(self) -> bool:
+        """Whether a hypothesis is taken on the user's word."""
+        return any(condition.origin is Origin.DECLARED for condition in self.conditions)
 
     @property
     def averagedness(self) -> float | None:
@@ -132,8 +147,11 @@ class Certificate:
             lines.append(
                 f"  with   {len(self.constants) - _MOST_CONSTANTS} more ({origin} or better)"
             )
-        lines += [f"  where  {self.notation}"] * bool(self.notation)
+        if self.notation:
+            lines.append(f"  where  {self.notation}")
         lines += [f"  so     {claim}" for claim in self.claims]
-        return "\n".join(lines + [f"  {self.advice}"] * bool(self.advice))
+        if self.advice:
+            lines.append(f"  {self.advice}")
+        return "\n".join(lines)
 
     _repr_html_ = as_html

@@ -10,7 +10,9 @@ from operators.inclusion.plan import Plan
 from operators.inclusion.positivity import EQUALITY, Blocks, Split
 from operators.inclusion.table import Inclusion, adjoint_terms, linear_blocks, same_terms
 from operators.maps.scalings import scaling_range
-from splitting.certificates.certificate import CONVERGES, Certificate, Condition, compare
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES, About, Claim
 from splitting.certificates.subspaces import angles
 from splitting.certificates.symmetric import monotone_condition
 
@@ -22,9 +24,10 @@ CHAMBOLLE_POCK = (
     'Chambolle and Pock, "A first-order primal-dual algorithm for convex problems with '
     'applications to imaging"'
 )
-_GAP = "the gap at the mean of n iterates is at most V₀/n"
+_GAP = Claim("the gap at the mean of n iterates is at most V₀/n", About.MEAN)
 
 
+@built_in
 @attrs.frozen(eq=False)
 class TwoSides:
     """Blocks in two groups that A couples by a skew map, with P diagonal but for that coupling.
@@ -188,7 +191,7 @@ def _with_subspace_rate(certificate: Certificate, sides: TwoSides) -> Certificat
     factor = max(_radius(s, sides.theta) for s in products)
     formula = "√(1 − τσ cos²ω) = " * (sides.theta == 1 and max(products) <= 1 + EQUALITY)
     claim = f"between these affine sets the error shrinks by {formula}{factor:.6g} per step"
-    return certificate.claiming(f"{claim}, in the long run", factor)
+    return certificate.claiming(Claim(f"{claim}, in the long run"), factor)
 
 
 def _radius(s: float, theta: float) -> float:
@@ -224,4 +227,4 @@ def _with_strong_rate(certificate: Certificate, sides: TwoSides) -> Certificate:
         "κ, that of the other": sides.modulus(sides.trailing),
     }
     certificate = attrs.evolve(certificate, constants=certificate.constants | moduli)
-    return certificate.claiming(claim, math.sqrt(eta))
+    return certificate.claiming(Claim(claim), math.sqrt(eta))

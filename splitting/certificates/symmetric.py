@@ -20,16 +20,13 @@ from operators.inclusion.table import Inclusion, is_symmetric, label
 from operators.inclusion.updates import InverseUpdate, LinearUpdate, Update, own_terms
 from operators.maps.scalings import scaling_range
 from operators.monotone.linear import lowest_eigenvalue
-from splitting.certificates.certificate import (
-    CONVERGES,
-    Averaged,
-    Certificate,
-    Condition,
-    compare,
-    known,
-)
+from splitting.certificates.certificate import Averaged, Certificate, Condition, compare, known
+from splitting.certificates.claims import CONVERGES, About, Claim
 
 _BISECTIONS = 50
+_ADD_CURVATURE = (
+    "Add a positive number to that block of P, or a strongly convex term to its function."
+)
 
 
 def monotone_condition(inclusion: Inclusion) -> Condition:
@@ -70,18 +67,22 @@ def positive_metric(inclusion: Inclusion, plan: Plan) -> Certificate | None:
     kappa = _smallest_kappa(P, L, ratio.value) if all(c.holds for c in positivity) else math.inf
     if any(L) and all(condition.holds for condition in conditions):
         conditions.append(compare("κP ⪰ L_B with κ", kappa, "<", 2))
+    is_ambiguous = False
     if not definite and all(condition.holds for condition in conditions):
         conditions.append(_uniquely_solvable(inclusion, plan))
+        is_ambiguous = not conditions[-1].holds
     alpha = 2 / (4 - min(kappa, 2))
     norm = "norm" if definite else "seminorm"
     kind = "firmly nonexpansive" if alpha == 0.5 else f"{alpha:.6g}-averaged"
     claims = [CONVERGES, f"T is {kind} in the {norm} of P, and ‖z − Tz‖_P = o(1/√k)"]
     if kappa <= 1 + EQUALITY and is_saddle(inclusion):
-        claims.append("the gap at the mean of n iterates is at most ‖z₀ − ẑ‖²_P/(2n)")
+        gap = "the gap at the mean of n iterates is at most ‖z₀ − ẑ‖²_P/(2n)"
+        claims.append(Claim(gap, About.MEAN))
     certificate = Certificate.of(theorem, conditions, claims, constants)
     certificate = attrs.evolve(certificate, notation=P.notation)
     if not certificate.covered:
-        return attrs.evolve(certificate, advice=_advice(P, L, conditions))
+        advice = _ADD_CURVATURE if is_ambiguous else _shorter_steps(P, L)
+        return attrs.evolve(certificate, advice=advice if conditions[0].holds else "")
     certificate = attrs.evolve(
         certificate, averaged=Averaged(alpha, inclusion.metric, definite, has_forward)
     )
@@ -201,17 +202,11 @@ def _with_contraction(
     if factor >= 1:
         return certificate
     claim = f"‖z − ẑ‖_P shrinks by the factor {factor:.6g} or better in each step"
-    return certificate.claiming(claim, factor)
+    return certificate.claiming(Claim(claim), factor)
 
 
-def _advice(P: Split, L: Sequence[float], conditions: Sequence[Condition]) -> str:
+def _shorter_steps(P: Split, L: Sequence[float]) -> str:
     """Return the largest common factor on the steps for which block norms show positivity."""
-    if not conditions[0].holds:
-        return ""
-    if "each update has one solution" in conditions[-1].text:
-        return (
-            "Add a positive number to that block of P, or a strongly convex term to its function."
-        )
 
     def passes(factor: float) -> bool:
         diagonal = [{chain: c / factor for chain, c in terms.items()} for terms in P.diagonal]

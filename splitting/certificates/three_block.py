@@ -16,7 +16,8 @@ from operators.inclusion.table import (
     same_terms,
 )
 from operators.maps.base import Terms
-from splitting.certificates.certificate import CONVERGES, Averaged, Certificate, compare
+from splitting.certificates.certificate import Averaged, Certificate, compare
+from splitting.certificates.claims import CONVERGES
 from splitting.certificates.symmetric import monotone_condition
 
 Expected = dict[tuple[int, int], tuple[float, Terms]]  # Each block is factor × terms.

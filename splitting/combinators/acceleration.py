@@ -7,12 +7,14 @@ import attrs
 from operators.functions.base import Unavailable
 from operators.inclusion.monotonicity import block_operator
 from operators.inclusion.table import Inclusion, Row, Source
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import About, Claim
 from splitting.certificates.primal_dual import CHAMBOLLE_POCK, TwoSides
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.varying import ChangesMetric
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 
@@ -74,6 +76,7 @@ def _extrapolated(
     return attrs.evolve(inclusion, metric=tuple(metric), momentum=tuple(momentum))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Accelerated(ChangesMetric):
     """θ = 1/√(1 + 2ατ), τ⁺ = θτ and σ⁺ = σ/θ, where τ is the step of the `strong` side."""
@@ -115,7 +118,7 @@ class Accelerated(ChangesMetric):
             compare("τσ‖L‖²", s.value, "≤", 1),
         ]
         claims = [
-            f"{names} converges, and the other side stays bounded",
+            Claim(f"{names} converges, and the other side stays bounded", About.CONVERGENCE),
             f"the squared error of {names} is O(1/k²)",
         ]
         advice = (
@@ -128,6 +131,9 @@ class Accelerated(ChangesMetric):
 
     def updates(self) -> str:
         return f"{self._first.updates()}\n{self.rule()}"
+
+    def signature(self) -> Signature:
+        return Signature("accelerated", sorted(self.strong))
 
     def rule(self) -> str:
         return "accelerated: θ = 1/√(1 + 2·step·modulus) shortens that side's step and lengthens the other"

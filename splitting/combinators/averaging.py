@@ -4,14 +4,17 @@ from collections.abc import Callable
 
 import attrs
 
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
+from splitting.certificates.claims import About
 from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.displacement import Displacement
 from splitting.fixed_point.residual import worst
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Ergodic(Wrapper):
     """The iteration is unchanged. A run converges once the mean, too, has reached the limit."""
@@ -41,9 +44,11 @@ class Ergodic(Wrapper):
         inner = self.inner.certificate
         # The rates of the iterates are not those of their mean, nor is a mean of means a mean.
         twice = any(isinstance(layer, Ergodic) for layer in layers(self.inner))
-        kept = ("converge",) if twice else ("converge", "gap")
-        claims = (claim for claim in inner.claims if any(word in claim for word in kept))
-        return attrs.evolve(inner, claims=tuple(claims), contraction=None)
+        kept = [About.CONVERGENCE] if twice else [About.CONVERGENCE, About.MEAN]
+        return attrs.evolve(inner, claims=inner.claims_about(*kept), contraction=None)
+
+    def signature(self) -> Signature:
+        return Signature("averaged")
 
     def rule(self) -> str:
         return "averaged: report the mean of all z⁺"

@@ -8,6 +8,7 @@ import attrs
 
 from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import LinearUpdate
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.penalties import Penalties
 from splitting.combinators.restart import Restarted
@@ -16,7 +17,7 @@ from splitting.combinators.varying import ChangesMetric, from_last_change
 from splitting.combinators.wrapper import layers
 from splitting.engines.machine import Machine
 from splitting.fixed_point.audit import Standing
-from splitting.fixed_point.base import FixedPointOperator, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Point, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 # An epoch is examined if it moves x this many times as far as any that was found harmless.
@@ -63,6 +64,7 @@ def _penalties(sweep: Sweep) -> Penalties | None:
     return None
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Balanced(ChangesMetric):
     """Moves through a `family` of metrics at each restart. It belongs inside `Restarted`."""
@@ -95,6 +97,9 @@ class Balanced(ChangesMetric):
     def certify(self) -> Certificate:
         fact = "P is rescaled only at restarts, and only to metrics that pass the same test"
         return from_last_change(self.settled(self.family.first).certificate, Condition(fact, True))
+
+    def signature(self) -> Signature:
+        return Signature("penalties" if isinstance(self.family, Penalties) else "balanced")
 
     def rule(self) -> str:
         return self.family.text

@@ -15,17 +15,12 @@ from operators.nesting import Nested, is_deep
 from spaces import ArraySpace
 from spaces.backend import floating
 from spaces.inputs import as_number
-from splitting.certificates.certificate import (
-    CONVERGES,
-    REACHES_FIXED_POINT,
-    Averaged,
-    Certificate,
-    Condition,
-    compare,
-)
+from spaces.trust import built_in
+from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT
 from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.displacement import Displacement
 from splitting.fixed_point.residual import worst
 from splitting.fixed_point.roles import Roles
@@ -74,6 +69,7 @@ def _stages(T: FixedPointOperator) -> list[FixedPointOperator]:
     return [stage for part in T.parts for stage in _stages(part)]
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class _Several(FixedPointOperator, Nested):
     """An operator whose parts act on the same blocks."""
@@ -208,6 +204,7 @@ def _proportional(a: Rows, b: Rows) -> bool:
     return key in flat[1] and same_terms(flat[0], flat[1], flat[0][key] / flat[1][key])
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Composition(_Several):
     """The parts one after another, the first part first. It reports the last part's output."""
@@ -238,10 +235,14 @@ class Composition(_Several):
     def _keeps_fixed_points(self, alphas: list[float]) -> bool:
         return sum(alpha >= 1 for alpha in alphas) <= 1  # Three turns by 120° fix every point.
 
+    def signature(self) -> Signature:
+        return Signature("composition", [len(self.parts)])
+
     def updates(self) -> str:
         return "\nand then\n".join(part.updates() for part in self.parts)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class ConvexCombination(_Several):
     """Σ weight × part."""
@@ -272,6 +273,9 @@ class ConvexCombination(_Several):
 
     def _averagedness(self, alphas: list[float]) -> float:
         return sum(weight * alpha for weight, alpha in zip(self.weights, alphas, strict=True))
+
+    def signature(self) -> Signature:
+        return Signature("mean", coefficients=self.weights)
 
     def updates(self) -> str:
         pairs = zip(self.weights, self.parts, strict=True)

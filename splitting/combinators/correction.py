@@ -6,15 +6,18 @@ from operators.inclusion.monotonicity import linear_part
 from operators.inclusion.positivity import Split, symmetric_blocks
 from operators.inclusion.table import label, linear_blocks
 from spaces.backend import namespace
-from splitting.certificates.certificate import CONVERGES, Certificate, Condition, compare
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.geometry import diagonal_of, difference, image, pairing
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Corrected(Wrapper):
     """With d = z − Tz, v = (P − B)z − (P − B)Tz and D = diag P: z − ρ⟨d, v⟩/⟨v, D⁻¹v⟩·D⁻¹v.
@@ -85,6 +88,9 @@ class Corrected(Wrapper):
         advice = f"To pass, {' and '.join(changes)}." if changes else ""
         claims = [CONVERGES, "‖z − ẑ‖ decreases in the norm of diag P"]
         return Certificate.of(theorem, conditions, claims, self._metric.norms, advice)
+
+    def signature(self) -> Signature:
+        return Signature("corrected", coefficients=[self.rho])
 
     def rule(self) -> str:
         return f"corrected: go on from z − {self.rho:.6g}·⟨d, Pd⟩/⟨Pd, D⁻¹Pd⟩·D⁻¹Pd, d = z − z⁺"

@@ -2,14 +2,17 @@
 
 import attrs
 
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
+from splitting.certificates.claims import Claim
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.relaxation import Relaxed
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Halpern(Wrapper):
     """z⁺ = ((k + 1)·Tz + z₀)/(k + 2), for a nonexpansive T."""
@@ -36,12 +39,15 @@ class Halpern(Wrapper):
             return not_averaged(self, theorem)
         claims = [inner.averaged.convergence]
         if inner.averaged.from_start:
-            claims.append("‖z − Tz‖ ≤ 2‖z₀ − ẑ‖/(k + 1) in the operator's metric")
+            claims.append(Claim("‖z − Tz‖ ≤ 2‖z₀ − ẑ‖/(k + 1) in the operator's metric"))
         relaxed = (
             f"relaxed by ρ = {self.inner.rho:.6g}, " if isinstance(self.inner, Relaxed) else ""
         )
         nonexpansive = Condition(f"{relaxed}the operator is nonexpansive in its metric", True)
         return self.extend(theorem, [nonexpansive], claims)
+
+    def signature(self) -> Signature:
+        return Signature("halpern")
 
     def rule(self) -> str:
         return "Halpern: go on from ((k + 1)·z⁺ + z₀)/(k + 2)"

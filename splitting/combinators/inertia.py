@@ -8,12 +8,14 @@ from operators.inclusion.monotonicity import forward_constants, is_saddle, linea
 from operators.inclusion.positivity import Split
 from operators.inclusion.table import Inclusion, is_symmetric
 from spaces.tracing.graph import Node
-from splitting.certificates.certificate import CONVERGES, Certificate, Condition, compare
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES, About, Claim
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 
 
@@ -31,6 +33,7 @@ def _extrapolating(inner: Step, machine: Machine, start: Start, weight: Node) ->
     return attrs.evolve(inner, trace=trace, forget=(*inner.forget, remember))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Inertial(Wrapper):
     """Constant inertia, which a resolvent in a positive definite metric allows up to ⅓."""
@@ -60,15 +63,23 @@ class Inertial(Wrapper):
         if not (firm and definite.holds):
             advice = "Use inertia alone, on a sweep with θ = 1, τσ‖L‖² < 1 and no forward part."
         certificate = self.extend(theorem, conditions, [inner.averaged.convergence], advice)
-        singular_only = certificate.failures == [definite.text]
+        singular_only = not definite.holds and all(
+            c.holds or c is definite for c in certificate.conditions
+        )
         if singular_only and isinstance(self.inner, Sweep) and is_saddle(self.inner.inclusion):
-            return certificate.claiming("the gap at the mean of n iterates is O(1/n)")
+            return certificate.claiming(
+                Claim("the gap at the mean of n iterates is O(1/n)", About.MEAN)
+            )
         return certificate
+
+    def signature(self) -> Signature:
+        return Signature("inertial", coefficients=[self.lam])
 
     def rule(self) -> str:
         return f"inertial: step from z + {self.lam:.6g}·(z − z⁻)"
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Nesterov(Wrapper):
     """The inertia (t⁻ − 1)/t of FISTA, where t = (1 + √(1 + 4t⁻²))/2."""
@@ -108,10 +119,13 @@ class Nesterov(Wrapper):
             conditions.append(Condition("P is positive definite, and P ⪰ diag(L_B)", holds))
         claims = [
             "the error in the objective's value is O(1/k²)",
-            f"{CONVERGES} (Boţ, Fadili and Nguyen; Jang and Ryu; 2025)",
+            Claim(f"{CONVERGES} (Boţ, Fadili and Nguyen; Jang and Ryu; 2025)", About.CONVERGENCE),
         ]
         advice = f"Multiply the step by {0.999 / product:.4g} to pass." if product > 1 else ""
         return Certificate.of(theorem, conditions, claims, self.inner.certificate.constants, advice)
+
+    def signature(self) -> Signature:
+        return Signature("nesterov")
 
     def rule(self) -> str:
         return "Nesterov: step from z + (t⁻ − 1)/t·(z − z⁻), with t = (1 + √(1 + 4t⁻²))/2"

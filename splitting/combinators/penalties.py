@@ -23,6 +23,7 @@ from spaces import ArraySpace
 from spaces.backend import Array, namespace, to_host
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import inner, squared_modulus
+from spaces.trust import built_in
 from splitting.fixed_point.base import Point
 from splitting.fixed_point.sweep import SweepRun
 
@@ -42,6 +43,7 @@ class _Spoke(NamedTuple):
     penalty: Terms
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Penalties:
     """The metrics that differ from ADMM's P in their penalties. `hub` is found by a linear solve."""

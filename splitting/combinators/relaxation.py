@@ -3,11 +3,12 @@
 import attrs
 
 from operators.nesting import is_deep
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, compare
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 
 
 def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:
@@ -18,6 +19,7 @@ def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:
     return Relaxed(T, rho)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Relaxed(Wrapper):
     """Relaxing an α-averaged operator by ρ makes it ρα-averaged."""
@@ -54,6 +56,9 @@ class Relaxed(Wrapper):
         return attrs.evolve(
             certificate, averaged=attrs.evolve(inner.averaged, alpha=min(alpha, 1.0))
         )
+
+    def signature(self) -> Signature:
+        return Signature("relaxed", coefficients=[self.rho])
 
     def rule(self) -> str:
         return f"relaxed: go on from z + {self.rho:.6g}·(z⁺ − z)"

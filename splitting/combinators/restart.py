@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.acceleration import Accelerated
 from splitting.combinators.averaging import Ergodic
@@ -13,7 +14,7 @@ from splitting.combinators.halpern import Halpern
 from splitting.combinators.inertia import Inertial, Nesterov
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 
 # After the last restart the inner theorem applies as it stands.
 MOST_RESTARTS = 1000
@@ -29,6 +30,7 @@ def restart(T: FixedPointOperator, every: int | None) -> FixedPointOperator:
     return Restarted(T if has_memory else T.halpern(), every)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Restarted(Wrapper):
     """Restarts every `every` steps or, without it, by the size of z − Tz in the metric.
@@ -89,9 +91,11 @@ class Restarted(Wrapper):
         bounded = Condition(f"there are at most {MOST_RESTARTS} restarts", True)
         certificate = self.extend("restarts", [bounded], convergence_claim(inner))
         # The conditions tell what the outermost theorem rests on.
-        return attrs.evolve(
-            certificate, theorem=f"{inner.theorem.split(', on ')[0]}, with restarts"
-        )
+        theorem = f"{inner.outermost or inner.theorem}, with restarts"
+        return attrs.evolve(certificate, theorem=theorem, outermost="")
+
+    def signature(self) -> Signature:
+        return Signature("restarted", [self.every])
 
     def rule(self) -> str:
         when = f"every {self.every} steps" if self.every else "when ‖z − z⁺‖ has fallen enough"

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -16,11 +16,13 @@ from operators.maps.scalings import scaling_entries
 from spaces import ArraySpace
 from spaces.inputs import as_count, as_positive
 from spaces.tracing.graph import Node
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import About, Claim
 from splitting.certificates.primal_dual import TwoSides
 from splitting.certificates.symmetric import monotone_condition
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.residual import Optimality
 from splitting.fixed_point.roles import Roles
 from splitting.fixed_point.sweep import Sweep
@@ -68,6 +70,7 @@ def _draws(seed: int, batch: int, chances: tuple[tuple[int, float], ...]) -> lis
     return np.random.default_rng([seed, batch]).choice(blocks, _BATCH, p=probabilities).tolist()
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Sampled(FixedPointOperator):
     """The sweep at θ = 0 on the drawn rows, with x seeing ȳ = y⁺ + (y⁺ − y)/pᵢ.
@@ -87,6 +90,9 @@ class Sampled(FixedPointOperator):
     @property
     def stride(self) -> int:
         return len(self.chances)
+
+    def operands(self) -> Iterable[FixedPointOperator]:
+        return [self.whole]
 
     def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
         return self.whole.spaces(start)
@@ -204,11 +210,19 @@ class Sampled(FixedPointOperator):
             Condition("the blocks are drawn independently at random", self.seed is not None),
             compare("the largest τσᵢ‖Lᵢ‖²/pᵢ", max(ratios), "<", 1),
         ]
-        claims = ["the iterates converge almost surely to a solution, if there is one"]
+        claims = [
+            Claim(
+                "the iterates converge almost surely to a solution, if there is one",
+                About.CONVERGENCE,
+            )
+        ]
         advice = "Sample at random." if self.seed is None else ""
         if not conditions[-1].holds:
             advice = f"Multiply all steps by {0.99 / max(ratios) ** 0.5:.4g} to pass."
         return Certificate.of(_THEOREM, conditions, claims, whole.norms, advice)
+
+    def signature(self) -> Signature:
+        return Signature("sampled", [self.seed], list(self.chances.values()))
 
     def updates(self) -> str:
         how = "in turn" if self.seed is None else f"at random, with seed {self.seed}"

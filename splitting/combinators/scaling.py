@@ -19,6 +19,7 @@ from operators.inclusion.positivity import Split
 from operators.inclusion.table import Inclusion, Source, is_symmetric
 from operators.maps.base import triangle_bound
 from operators.maps.scalings import scaling_entries
+from spaces.trust import built_in
 from splitting.combinators.geometry import difference, pairing
 from splitting.fixed_point.base import Point
 from splitting.fixed_point.sweep import SweepRun
@@ -34,6 +35,7 @@ _FREE_STEPS = 30
 _ROUNDINGS = 100
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Scaling:
     """The metrics that differ from a symmetric P by one factor on each diagonal block."""

@@ -6,12 +6,14 @@ from typing import Any
 import attrs
 
 from operators.inclusion.table import Inclusion
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers, with_sweep
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class ChangesMetric(Wrapper):
     """A combinator that steers the metric of the sweep inside it. A sweep can have only one."""
@@ -50,6 +52,7 @@ def from_last_change(certificate: Certificate, condition: Condition) -> Certific
     )
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Varying(ChangesMetric):
     """Step k, counted from 0, uses the metric `metric_at(min(k, until))`."""
@@ -92,6 +95,9 @@ class Varying(ChangesMetric):
         return all(
             self.settled(self.inclusion.with_metric(self.metric_at(k))).covered for k in tried
         )
+
+    def signature(self) -> Signature:
+        return Signature("varying", [self.until])
 
     def rule(self) -> str:
         return "P changes with each step" + (

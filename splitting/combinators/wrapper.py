@@ -8,12 +8,15 @@ import attrs
 from operators.data import Datum
 from operators.nesting import Nested
 from spaces import ArraySpace
-from splitting.certificates.certificate import CONVERGES, Certificate, Condition
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, Condition
+from splitting.certificates.claims import CONVERGES, About, Claim
 from splitting.fixed_point.base import FixedPointOperator
 from splitting.fixed_point.roles import Roles
 from splitting.fixed_point.sweep import Sweep
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Wrapper(FixedPointOperator, Nested):
     """An operator on the same blocks as `inner`, with the same solutions."""
@@ -58,16 +61,16 @@ class Wrapper(FixedPointOperator, Nested):
         """
         inner = self.inner.certificate
         own = Certificate.of(f"{theorem}, on {inner.theorem}", conditions, claims, inner.constants)
+        own = attrs.evolve(own, outermost=theorem)
         shown = (c for c in inner.conditions if c.holds or not own.covered)
         advice = "" if own.covered else (not inner.covered and inner.advice) or advice
         tested = tuple(dict.fromkeys((*shown, *own.conditions)))
         return attrs.evolve(own, conditions=tested, advice=advice, notation=inner.notation)
 
 
-def convergence_claim(certificate: Certificate) -> tuple[str, ...]:
+def convergence_claim(certificate: Certificate) -> tuple[Claim, ...]:
     """Return what a certificate says about where the iterates go, without its rates."""
-    claims = [claim for claim in certificate.claims if certificate.covered and "converge" in claim]
-    return tuple(claims[:1])
+    return certificate.claims_about(About.CONVERGENCE)[:1] if certificate.covered else ()
 
 
 def is_averaged(certificate: Certificate) -> Condition:

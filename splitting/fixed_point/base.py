@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
@@ -15,6 +15,7 @@ from operators.inclusion.inference import UnknownShape
 from spaces import ArraySpace
 from spaces.inputs import as_count, as_number
 from spaces.tracing.graph import Node
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 
 if TYPE_CHECKING:
@@ -37,6 +38,14 @@ class Outcome(NamedTuple):
     measure: Measure
 
 
+class Signature(NamedTuple):
+    """One operator, without those inside it. Checkpoints store `kind`, so it never changes."""
+
+    kind: str
+    structure: Sequence[object] = ()  # Whole numbers and nested lists of them.
+    coefficients: Sequence[float] = ()
+
+
 class Start(NamedTuple):
     """The cells that hold the iterate, and whether the user gave each its first value."""
 
@@ -44,6 +53,7 @@ class Start(NamedTuple):
     given: list[bool]
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Step:
     """An operator as built on a machine.
@@ -61,6 +71,7 @@ class Step:
     optimality: Optimality | None = None  # The test of the problem that the output solves.
 
 
+@built_in
 class FixedPointOperator(abc.ABC):
     """An iteration z ↦ Tz. `init` gives a state and `step` advances it; `solve` does both.
 
@@ -88,6 +99,14 @@ class FixedPointOperator(abc.ABC):
     @abc.abstractmethod
     def updates(self) -> str:
         """Return the iteration as text."""
+
+    def signature(self) -> Signature:
+        """Return what tells this operator from others in a checkpoint."""
+        return Signature("other")
+
+    def operands(self) -> Iterable[FixedPointOperator]:
+        """Return the operators directly inside this one."""
+        return ()
 
     @property
     def sweep(self) -> Sweep | None:

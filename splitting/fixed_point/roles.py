@@ -12,8 +12,10 @@ from spaces.backend import Array, dtype_of, is_device_array
 from spaces.distributed.exchange import imported, is_distributed
 from spaces.inputs import as_finite
 from spaces.product import Path, nest, unnest
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen
 class Roles:
     """`primal` and `dual` map a path inside `x` or `y` to the index of a flat block."""

@@ -17,6 +17,7 @@ from operators.changes import (
 )
 from operators.data import attribute_data
 from spaces.seal import ArraySeal, Seal, seal_of
+from spaces.trust import is_built_in
 from splitting.fixed_point.base import FixedPointOperator
 from splitting.problem import Problem
 
@@ -54,7 +55,7 @@ class SealedData:
     def with_attributes(self, T: FixedPointOperator) -> "SealedData":
         """Return these seals, and new ones on the arrays that a user's own functions hold."""
         owners = [item for item in objects_in(T) if isinstance(item, Function)]
-        theirs = [f for f in owners if not type(f).__module__.startswith("operators.")]
+        theirs = [f for f in owners if not is_built_in(f)]
         data = [datum for f in theirs for datum in attribute_data(f) if datum.shape]
         return SealedData((*self.seals, *(seal_of(d.name, d.value, d.value) for d in data)))
 

@@ -21,11 +21,12 @@ from operators.placement import place
 from spaces import ArraySpace
 from spaces.inputs import as_number
 from spaces.tracing.graph import Node
+from spaces.trust import built_in
 from splitting.bregman.running import Mirrors, Probes
 from splitting.certificates.certificate import Certificate, known
 from splitting.certificates.derive import derive
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.residual import Optimality
 from splitting.fixed_point.roles import Roles
 
@@ -72,6 +73,7 @@ def _on_primal(part: Any, A: MonotoneOperator, primal: Any) -> Any:
     return tuple(part if k == (primal or 0) % A.size else None for k in range(A.size))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Sweep(FixedPointOperator):
     """An inclusion together with the plan that solves it."""
@@ -136,6 +138,12 @@ class Sweep(FixedPointOperator):
             exact = known("every adjoint is exact", None, obstacle)
             return Certificate.of(certificate.theorem, [*certificate.conditions, exact])
         return certificate
+
+    def signature(self) -> Signature:
+        inclusion = self.inclusion
+        rows = [*inclusion.operator, *inclusion.metric, *inclusion.forward, *inclusion.momentum]
+        terms = [[(len(chain), s.at, s.field is None) for chain, s in row] for row in rows]
+        return Signature("sweep", terms, [c for row in rows for c in row.values()])
 
     def updates(self) -> str:
         return describe(self.plan, self.roles.names)

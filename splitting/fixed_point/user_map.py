@@ -11,16 +11,18 @@ from operators.bounds import Bound, Origin
 from operators.data import Datum
 from operators.inclusion.implicit import unpack_blocks
 from operators.inclusion.inference import UnknownShape, common_backend, common_precision
-from operators.monotone.callables import user_routine
+from operators.monotone.callables import name_of, user_routine
 from spaces import ArraySpace
 from spaces.backend import Array, floating, is_complex, namespace
 from spaces.distributed.array import layout_of
 from spaces.inputs import as_array, as_count, as_number
 from spaces.product import as_parts
 from spaces.tracing.primitives import Routine
+from spaces.trust import built_in
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
+from splitting.certificates.claims import REACHES_FIXED_POINT
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.displacement import Displacement
 from splitting.fixed_point.roles import Roles
 
@@ -42,9 +44,10 @@ def from_map(
     paths = (
         [()] if blocks is None else [(k,) for k in range(as_count(blocks, "blocks", at_least=1))]
     )
-    return UserMap(user_routine(fn, "map"), Roles.of(paths), alpha)
+    return UserMap(user_routine(fn, "map", name_of(fn, None)), Roles.of(paths), alpha)
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class UserMap(FixedPointOperator):
     routine: Routine
@@ -100,11 +103,14 @@ class UserMap(FixedPointOperator):
         certificate = Certificate.of(
             theorem,
             [compare("α", self.alpha, "<", 1)],
-            ["the iterates converge to a fixed point, if there is one"],
+            [REACHES_FIXED_POINT],
             {"α": Bound(self.alpha, Origin.DECLARED)},
             "Add `.relaxed(0.5)` or `.halpern()`.",
         )
         return attrs.evolve(certificate, averaged=Averaged(self.alpha, None, definite=True))
+
+    def signature(self) -> Signature:
+        return Signature("map")
 
     def updates(self) -> str:
         return f"z⁺ = {self.routine.label} of z"

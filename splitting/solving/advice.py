@@ -32,7 +32,7 @@ def after_divergence(state: State) -> str:
                 "so shorten the early steps."
             )
     is_declared = any(b.origin is Origin.DECLARED for b in T.certificate.constants.values())
-    if is_declared or _has_declarations(state) or state.machine.author is not Author.LIBRARY:
+    if is_declared or T.certificate.has_declarations or state.machine.author is not Author.LIBRARY:
         return (
             f"{start} although the steps are covered. Check any declared norms and constants, and "
             "what your own functions return."
@@ -52,7 +52,7 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
             f"No theorem says that this run converges.{failure} {certificate.advice}".rstrip()
             + f" If the residual is still falling, raise `{limit}`."
         )
-    if _has_declarations(state):
+    if certificate.has_declarations:
         more += " Test your own functions with `splitting.testing.check_function`."
     risks = " or ".join(state.risks())
     if drifts and risks:
@@ -75,8 +75,3 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
         f"{cause} {more} If the residual has stopped falling, {stalled}`tol` may be too small for "
         "this precision."
     )
-
-
-def _has_declarations(state: State) -> bool:
-    conditions = state.operator.certificate.conditions
-    return any(f"({Origin.DECLARED})" in condition.text for condition in conditions)

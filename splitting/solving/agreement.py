@@ -13,9 +13,8 @@ from spaces.distributed.exchange import checksum, is_distributed
 from spaces.distributed.layout import Layout
 from spaces.distributed.team import ALONE, Ranks, Team
 from spaces.tracing.primitives import Routine
+from spaces.trust import is_built_in
 from splitting.solving.result import Result
-
-_OURS = "spaces.", "operators.", "splitting."
 
 
 def team_of(*inputs: Any) -> Team:
@@ -62,7 +61,7 @@ def _contents(item: Any, seen: set[int]) -> Iterator[Any]:
         inside = [getattr(item, "data", None)]
     elif isinstance(item, dict):
         inside = *item, *item.values()
-    elif attrs.has(type(item)) and type(item).__module__.startswith(_OURS):
+    elif attrs.has(type(item)) and is_built_in(item):
         inside = [getattr(item, field.name) for field in attrs.fields(type(item)) if field.init]
     for part in inside:
         yield from _contents(part, seen)

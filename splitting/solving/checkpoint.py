@@ -1,6 +1,5 @@
 """Saving a run as it goes, and going on from the file."""
 
-import hashlib
 import json
 import math
 import warnings
@@ -20,6 +19,7 @@ from splitting.fixed_point.state import State
 from splitting.solving.archive import Archive, to_json
 from splitting.solving.fingerprint import difference, fingerprint
 from splitting.solving.header import Damaged, check_internal, restored
+from splitting.solving.identity import MethodIdentity, prints_alike
 from splitting.solving.run import Limits, Run
 from splitting.solving.shared_archive import SharedArchive
 from splitting.solving.start import StartingPoint
@@ -32,6 +32,7 @@ class Checkpoint:
         self._archive, self._interval, self._next = archive, interval, interval
         self._what = what
         self._problem: dict[str, Any] = {}
+        self._method = MethodIdentity("", [], [])
         self._saved_at = 0
         self._before_step = -1, ""
 
@@ -47,7 +48,7 @@ class Checkpoint:
         saved = self._archive.read()
         engine = saved[0]["engine"] if saved and engine == "auto" else engine
         state = start.state(T, engine, data)
-        self._problem = fingerprint(self._what, state)
+        self._problem, self._method = fingerprint(self._what, state), MethodIdentity.of(state)
         run = Run(state, limits) if saved is None else self._continued(state, limits, *saved)
         machine = run.state.machine
 
@@ -65,7 +66,13 @@ class Checkpoint:
         if (reason := difference(header["problem"], self._problem)) is not None:
             raise self._archive.refusal(f"is from another problem: {reason}")
         internal, memory = header.get("internal") or {}, None
-        fits = internal.get("layout") == _layout(state)
+        if "coefficients" in internal:
+            numbers, steps = internal["coefficients"] or [], internal.get("steps") or []
+            saved = MethodIdentity(internal.get("layout") or "", numbers, steps)
+            fits = is_confirmed = self._method.matches(saved, state.machine.graph.real.name)
+        else:  # Release 0.1 did not record its method.
+            is_confirmed = prints_alike(internal, state)
+            fits = is_confirmed or _has_form(state, internal, arrays)
         with state.machine.team.guard():  # Each rank sees only the damage to its own parts.
             try:
                 _check_iterates(state, arrays)
@@ -77,6 +84,7 @@ class Checkpoint:
                 raise self._archive.refusal(f"is damaged: {damage}") from None
         if not fits:
             state = _from_iterates(state, internal, arrays)
+        if not is_confirmed:
             warnings.warn(
                 f"The checkpoint {self._archive.path} was written with another method, other steps "
                 "or another release. The run goes on from its iterates, but not bit for bit.",
@@ -117,7 +125,7 @@ class Checkpoint:
             "seconds": run.total_seconds,
             "history": run.history,
             "internal": {
-                "layout": _layout(state),
+                **self._method._asdict(),
                 "cells": [cells[cell] for cell in machine.cells],
                 "records": json.loads(records) if began == state.iterations else machine.records,
                 "stopping": run.memory(),
@@ -142,11 +150,18 @@ def _block_names(roles: Roles) -> dict[str, int]:
     return {".".join([s, *map(str, path)]): k for s, side in sides for path, k in side.items()}
 
 
-def _layout(state: State) -> str:
-    """Return a digest of everything that gives the internal state its meaning."""
-    cells = [(cell.shape, cell.dtype.name) for cell in state.machine.cells]
-    facts = [state.operator.updates(), cells, len(state.machine.records), Run.MEMORY_VERSION]
-    return hashlib.sha256(to_json(facts).encode()).hexdigest()[:32]
+def _has_form(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> bool:
+    """Say whether a file holds arrays and records of just the kinds that this run has."""
+    names, records, machine = internal.get("cells"), internal.get("records"), state.machine
+    if not isinstance(names, list) or len(names) != len(machine.cells):
+        return False
+    if not isinstance(records, list) or len(records) != len(machine.records):
+        return False
+    cells = zip(names, machine.cells, strict=True)
+    pairs = zip(records, machine.records, strict=True)
+    return all(_is_like(arrays.get(str(name)), cell) for name, cell in cells) and all(
+        isinstance(saved, dict) and saved.keys() <= own.keys() for saved, own in pairs
+    )
 
 
 def _load(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:

@@ -9,9 +9,8 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
-import attrs
 import numpy as np
 
 from operators import Function, MonotoneOperator, SeparableSum
@@ -88,14 +87,29 @@ def difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
     precision = np.finfo(current["unknowns"][0][1])
     slack = _ROUNDINGS[precision.dtype.name] * float(precision.eps)
 
+    same = same_sketches(saved["sketches"], current["sketches"], slack)
+    return None if same else "its functions, weights or operators differ"
+
+
+def same_sketches(saved: Sequence[Sketch], current: Sequence[Sketch], slack: float) -> bool:
+    """Say whether the results of two series of probes agree to `slack` of their norms."""
+
     def close(a: Sketch, b: Sketch) -> bool:
         if a is None or b is None:
             return a is b
         return all(abs(u - v) <= slack * a[0] for u, v in zip(a, b, strict=True))
 
-    a, b = saved["sketches"], current["sketches"]
-    same = len(a) == len(b) and all(map(close, a, b))
-    return None if same else "its functions, weights or operators differ"
+    return len(saved) == len(current) and all(map(close, saved, current))
+
+
+def metric_sketches(sweep: Sweep, state: State) -> list[Sketch]:
+    """Return what the maps in P and M do to fixed probes, if the sweep has the run's blocks."""
+    if sweep is not state.operator.sweep and sweep.roles != state.operator.roles:
+        return []
+    rows = [*sweep.inclusion.metric, *sweep.inclusion.momentum]
+    maps = [{key: c for key, c in row.items() if key[0] and key[1].field is None} for row in rows]
+    experiments = [partial(_row_at, row, state.machine.spaces, 1.0) for row in maps if row]
+    return [_sketch(state.machine.team, experiment) for experiment in experiments]
 
 
 def _sweeps(what: Any) -> Iterator[Sweep]:
@@ -106,12 +120,9 @@ def _sweeps(what: Any) -> Iterator[Sweep]:
         yield from _sweeps(condat_vu(what, tau=1.0, sigma=1.0))
     elif isinstance(what, FixedPointOperator) and what.sweep is not None:
         yield what.sweep
-    elif isinstance(what, FixedPointOperator) and attrs.has(type(what)):
-        yield from _sweeps(attrs.astuple(cast(Any, what), recurse=False))
-    elif isinstance(what, tuple):
-        for part in what:
-            if isinstance(part, (FixedPointOperator, Problem, tuple)):
-                yield from _sweeps(part)
+    elif isinstance(what, FixedPointOperator):
+        for part in what.operands():
+            yield from _sweeps(part)
 
 
 def _spaces(sweep: Sweep, unknowns: dict[Any, ArraySpace]) -> list[ArraySpace]:

@@ -75,6 +75,11 @@ _PROBLEM: dict[str, Test] = {
     "ranks": _optional(_count),
     "splits": _optional(_list(_list(_count))),
 }
+_METHOD: dict[str, Test] = {
+    "layout": _optional(_text),
+    "coefficients": _optional(_list(_number)),
+    "steps": _optional(_list(_optional(_row(_number, _number)))),
+}
 _INTERNAL: dict[str, Test] = {
     "cells": _list(_text),
     "records": _list(_table()),
@@ -86,7 +91,7 @@ def check_header(header: Mapping[str, Any]) -> None:
     """Refuse a header unless the fields that every release reads have their types."""
     _check(header, _HEADER, "")
     _check(header["problem"], _PROBLEM, "problem.")
-    _check(header.get("internal") or {}, {"layout": _optional(_text)}, "internal.")
+    _check(header.get("internal") or {}, _METHOD, "internal.")
     if any(check[0] > header["iterations"] for check in header["history"]):
         raise Damaged("its `history` goes on beyond its `iterations`")
 

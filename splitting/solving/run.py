@@ -62,8 +62,6 @@ class Run:
     continued run stops where an uninterrupted one does.
     """
 
-    MEMORY_VERSION = 1  # Raise it when `memory` changes, so that older checkpoints do not fit.
-
     def __init__(self, state: State, limits: Limits) -> None:
         self.T, self.state, self.limits = state.operator, state, limits
         self.team = state.machine.team

@@ -10,8 +10,10 @@ from operators.maps.base.linear_map import LinearMap, Sums
 from operators.nesting import Composite
 from spaces.backend import Array, namespace
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Adjoint(LinearMap, Composite):
     """L*, for an L that is no sum or product."""

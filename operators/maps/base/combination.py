@@ -25,10 +25,12 @@ from spaces import ArraySpace, Space
 from spaces.backend import Array, Backend, dtype_of, largest_magnitude
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author
+from spaces.trust import built_in
 
 _MOST_PRINTED = 8
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Combination(LinearMap, Composite):
     """Σ coefficient × chain: what sums, products and multiples of maps come to."""

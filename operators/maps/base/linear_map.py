@@ -25,6 +25,7 @@ from spaces.inputs import as_array, as_number
 from spaces.seal import seals_on
 from spaces.tracing.graph import Node
 from spaces.tracing.primitives import Author, Routine
+from spaces.trust import built_in
 
 Sums: TypeAlias = tuple[Array, Array]  # Over each row, and over each column.
 
@@ -36,6 +37,7 @@ class _Misnamed:
         raise AttributeError("The adjoint of a linear map is `L.H`.")
 
 
+@built_in
 class LinearMap(abc.ABC):
     """A map that is linear over the reals: `L(x)`, `L.H`, `c * L`, `L + M`, `L @ M`.
 

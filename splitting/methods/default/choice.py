@@ -10,12 +10,13 @@ from operators import Function
 from operators.data import Sizes
 from operators.inclusion.inference import UnknownShape
 from operators.inclusion.monotonicity import forward_constants
+from spaces.trust import built_in
 from splitting.bregman.methods import nonlinear_method
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Start, Step
+from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
 from splitting.fixed_point.sweep import Sweep
 from splitting.methods.default.equilibrate import entry_steps
 from splitting.methods.default.factorised import factorised_method
@@ -36,6 +37,7 @@ _WHY_FACTORISED = (
 _MOST_REASONS = 8
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Chosen(Wrapper):
     """A method together with the reasons for which it was chosen."""
@@ -47,6 +49,9 @@ class Chosen(Wrapper):
 
     def certify(self) -> Certificate:
         return self.inner.certificate
+
+    def signature(self) -> Signature:
+        return Signature("chosen")
 
     def rule(self) -> str:
         return "\n".join(["Chosen as follows:", *(f"  {reason}" for reason in self.reasons)])

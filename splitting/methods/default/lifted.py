@@ -21,10 +21,11 @@ from operators.maps.scalings import Diagonal
 from operators.maps.views import Reframed
 from spaces import ArraySpace
 from spaces.product import Path
+from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Start, Step
+from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
 from splitting.fixed_point.residual import Optimality
 from splitting.fixed_point.roles import Roles
 from splitting.fixed_point.sweep import Sweep
@@ -38,6 +39,7 @@ w⁺ = w − (∇²q + S + Σ Lᵢ*SᵢLᵢ)⁻¹(∇q(w) + 2v⁺ − v + Σ L�
 where w is a flat copy of x, q the sum of the quadratic terms, and each S a diagonal of penalties"""
 
 
+@built_in
 @attrs.frozen(eq=False)
 class Lifting:
     """The blocks of a lifted run: first those of `plain`, then w, then a v for each kept unknown.
@@ -94,6 +96,7 @@ class Lifting:
         return Solved(image, lambda: Selection(slope))
 
 
+@built_in
 @attrs.frozen(eq=False, repr=False)
 class Lifted(Wrapper):
     """Runs `inner` on the lifted problem, and reports and tests the blocks of the original."""
@@ -154,6 +157,9 @@ class Lifted(Wrapper):
 
     def certify(self) -> Certificate:
         return attrs.evolve(self.inner.certificate, averaged=None)
+
+    def signature(self) -> Signature:
+        return Signature("lifted", self.lifting.kept)
 
     def rule(self) -> str:
         return "yᵢ⁺ = ∇gᵢ(Lᵢw⁺) for a quadratic gᵢ, and x⁺ = w⁺ for a quadratic f"

@@ -387,3 +387,27 @@ def test_a_format_1_file_is_continued(path):
     result = sp.solve(fixture_objective(), tol=1e-8, checkpoint=path, callback=seen.append)
     assert result.converged and seen[0].iterations == 6
     np.testing.assert_allclose(result.x, sp.solve(fixture_objective(), tol=1e-8).x, atol=1e-6)
+
+
+def small_problem():
+    return sp.SquaredL2(np.arange(6.0) ** 2) + sp.L1() @ sp.Gradient(6)
+
+
+@pytest.mark.filterwarnings("error:The checkpoint")
+def test_other_wording_is_the_same_method(tmp_path, monkeypatch):
+    T = sp.chambolle_pock(small_problem()).halpern(1.5)
+    sp.solve(T, tol=0, max_iter=7, checkpoint=tmp_path / "run.npz")
+    monkeypatch.setattr(type(T), "updates", lambda self: "reworded")
+    continued = sp.solve(T, tol=0, max_iter=15, checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(continued.x, sp.solve(T, tol=0, max_iter=15).x)
+
+
+@pytest.mark.parametrize("tau", [np.full(6, 0.01), np.linspace(0.09, 0.11, 6), 0.1000001])
+def test_other_steps_are_another_method_though_they_print_alike(tau, tmp_path):
+    def run(tau, steps):
+        T = sp.chambolle_pock(small_problem(), tau=tau, sigma=1.0)
+        sp.solve(T, tol=0, max_iter=steps, checkpoint=tmp_path / "run.npz")
+
+    run(np.full(np.shape(tau), 0.1), 5)
+    with pytest.warns(UserWarning, match="other steps"):
+        run(tau, 9)

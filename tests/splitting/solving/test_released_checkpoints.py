@@ -31,6 +31,15 @@ def test_a_named_method_goes_on_as_in_the_release(name, tmp_path):
         np.testing.assert_allclose(runs.flat(result), expected[name], rtol=0, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint")
+def test_other_wording_costs_a_released_checkpoint_none_of_its_state(tmp_path, monkeypatch):
+    T, (path, _, _) = runs.METHODS["fista"](), opened("fista", tmp_path)
+    monkeypatch.setattr(type(T), "updates", lambda self: "reworded")
+    result = sp.solve(T, tol=0, max_iter=runs.CONTINUED, checkpoint=path)
+    with np.load(runs.FOLDER / "expected.npz") as expected:
+        np.testing.assert_allclose(runs.flat(result), expected["fista"], rtol=0, atol=1e-11)
+
+
 def denoised():
     x = cp.Variable(runs.IMAGE.shape)
     down = cp.vstack([cp.diff(x, axis=0), np.zeros((1, 5))])

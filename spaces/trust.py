@@ -1,0 +1,44 @@
+"""Which classes are the library's own.
+
+Their traits count as proved, their formulas run unguarded, and their fields are searched for
+arrays. A user's subclass inherits none of that.
+"""
+
+import functools
+from typing import TypeVar
+
+import attrs
+
+Class = TypeVar("Class", bound=type)
+
+_BUILT_IN: set[type] = set()
+
+
+def built_in(kind: Class) -> Class:
+    """Mark a class as the library's own."""
+    _BUILT_IN.add(kind)
+    return kind
+
+
+def is_built_in(value: object) -> bool:
+    """Say whether `value` is an instance of one of our classes, and not of a user's subclass."""
+    return type(value) in _BUILT_IN
+
+
+def has_built_in_base(value: object) -> bool:
+    """Say whether `value` is ours, or of a user's subclass of one of our classes."""
+    kind: type = type(value)
+    return built_in_base(kind) is not None
+
+
+@functools.cache
+def built_in_base(kind: type) -> type | None:
+    """Return the nearest of our classes among `kind` and its bases."""
+    return next((base for base in kind.__mro__ if base in _BUILT_IN), None)
+
+
+@functools.cache
+def built_in_fields(kind: type) -> tuple[str, ...]:
+    """Return the fields that our own classes give `kind`. What a subclass adds is its own affair."""
+    base = built_in_base(kind)
+    return tuple(field.name for field in attrs.fields(base)) if base and attrs.has(base) else ()
