@@ -1,32 +1,32 @@
 """What acts on a vector? Linear maps, functions, monotone operators, resolvents and metrics."""
 
-from operators.functions.affine import AffineSet, HalfSpace, Slab
-from operators.functions.balls import L1Ball, L2Ball, LInfBall, NuclearBall
 from operators.functions.base import Function
-from operators.functions.callables import from_denoiser, from_prox, from_pyproximal
-from operators.functions.cones import SecondOrderCone, SemidefiniteCone
-from operators.functions.distances import Distance, SquaredDistance
-from operators.functions.divergences import KL, LogBarrier, NegativeEntropy
-from operators.functions.envelopes import infimal_convolution, moreau_envelope
-from operators.functions.forms import LeastSquares, Quadratic
-from operators.functions.indicators import Box, NonNegative, Point, Simplex
-from operators.functions.losses import Hinge, Huber, Logistic
-from operators.functions.norms import L1, L2, L21, LInf
-from operators.functions.quadratic import Linear, SquaredL2, Zero
-from operators.functions.separable import SeparableSum
-from operators.functions.sparsity import L0, ElasticNet, L0Ball, SparseGroup
-from operators.functions.spectral import NuclearNorm
-from operators.functions.variation import TotalVariation
-from operators.inclusion.resolvent import Resolvent
+from operators.functions.calculus.envelopes import infimal_convolution, moreau_envelope
+from operators.functions.calculus.separable import SeparableSum
+from operators.functions.catalogue.affine import AffineSet, HalfSpace, Slab
+from operators.functions.catalogue.balls import L1Ball, L2Ball, LInfBall, NuclearBall
+from operators.functions.catalogue.callables import from_denoiser, from_prox, from_pyproximal
+from operators.functions.catalogue.cones import SecondOrderCone, SemidefiniteCone
+from operators.functions.catalogue.distances import Distance, SquaredDistance
+from operators.functions.catalogue.divergences import KL, LogBarrier, NegativeEntropy
+from operators.functions.catalogue.losses import Hinge, Huber, Logistic
+from operators.functions.catalogue.norms import L1, L2, L21, LInf
+from operators.functions.catalogue.quadratic import LeastSquares, Quadratic
+from operators.functions.catalogue.sparsity import L0, ElasticNet, L0Ball, SparseGroup
+from operators.functions.catalogue.spectral import NuclearNorm
+from operators.functions.catalogue.variation import TotalVariation
+from operators.functions.elementary.indicators import Box, NonNegative, Point, Simplex
+from operators.functions.elementary.squares import Linear, SquaredL2, Zero
+from operators.inclusion.direct import Resolvent
 from operators.maps.base import LinearMap
 from operators.maps.blocks import BlockMap, unknowns
-from operators.maps.convolution import Convolution
-from operators.maps.differences import Gradient, SymmetrizedGradient
-from operators.maps.fourier import FFT
+from operators.maps.catalogue.convolution import Convolution
+from operators.maps.catalogue.differences import Gradient, SymmetrizedGradient
+from operators.maps.catalogue.fourier import FFT
+from operators.maps.catalogue.stacks import stack
 from operators.maps.scalings import Diagonal, Identity, Mask
-from operators.maps.stacks import stack
 from operators.maps.wrap import linear
-from operators.metrics import BlockMetric, Metric, metric
+from operators.metrics.base import BlockMetric, Metric, metric
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block, skew
 from operators.monotone.calculus import parallel_sum

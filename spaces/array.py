@@ -6,13 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.backend import HOST, Array, Backend, Shape, is_complex, like, shape_of, to_host
-from spaces.distributed.array import arranged, drawn, whole
+from spaces.arrays.backend import HOST, Array, Backend, Shape, is_complex, like, shape_of, to_host
+from spaces.arrays.inputs import as_finite, as_positive, as_shape, broadcasts_to
+from spaces.arrays.seal import seal
 from spaces.distributed.layout import Layout
-from spaces.inputs import as_finite, as_positive, as_shape, broadcasts_to
-from spaces.seal import seal
+from spaces.distributed.scattered import arranged, drawn, whole
+from spaces.graph.primitives import inner
 from spaces.space import Space
-from spaces.tracing.primitives import inner
 from spaces.trust import built_in
 
 

@@ -72,18 +72,24 @@ from operators import (
     stack,
     unknowns,
 )
-from operators.bregman.coupling import Coupling
-from operators.bregman.derivative import check_derivative
-from operators.bregman.generator import Generator
-from operators.bregman.generators import BurgEntropy, Entropy, Euclidean, FermiDirac, PNorm
-from operators.bregman.nonlinear import NonlinearMap
+from operators.couplings.coupling import Coupling
+from operators.couplings.derivative import check_derivative
+from operators.couplings.nonlinear import NonlinearMap
+from operators.metrics.generator import Generator
+from operators.metrics.generators import BurgEntropy, Entropy, Euclidean, FermiDirac, PNorm
 from spaces import ArraySpace, ProductSpace, Space
-from spaces.threads import set_threads
+from splitting.analysis.bregman_monitor import BregmanMonitor
 from splitting.analysis.linearisation import iteration_matrix, spectral_radius
 from splitting.analysis.monitors import FejerMonitor, GapMonitor, LyapunovMonitor
 from splitting.analysis.region import stability_map
 from splitting.analysis.search import find_divergence
-from splitting.bregman.methods import (
+from splitting.certificates.certificate import Certificate, UncertifiedWarning
+from splitting.combinators.composition import convex_combination
+from splitting.engines.threads import set_threads
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import proximal_point
+from splitting.iteration.user_map import from_map
+from splitting.methods.bregman import (
     bregman_forward_backward,
     mirror_descent,
     modified_pdbs,
@@ -91,13 +97,6 @@ from splitting.bregman.methods import (
     nl_pdps,
     pdbs,
 )
-from splitting.bregman.monitor import BregmanMonitor
-from splitting.bregman.saddle import SaddleProblem
-from splitting.certificates.certificate import Certificate, UncertifiedWarning
-from splitting.combinators.composition import convex_combination
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import proximal_point
-from splitting.fixed_point.user_map import from_map
 from splitting.methods.default import default_method
 from splitting.methods.forward_backward import fista, forward_backward
 from splitting.methods.multipliers import admm, augmented_lagrangian, two_block_admm
@@ -111,7 +110,8 @@ from splitting.methods.primal_dual import (
 )
 from splitting.methods.reflections import davis_yin, douglas_rachford
 from splitting.methods.stochastic import spdhg
-from splitting.problem import Problem
+from splitting.problems.problem import Problem
+from splitting.problems.saddle import SaddleProblem
 from splitting.solving.result import ConvergenceWarning, Interrupted, Result
 from splitting.solving.solve import iterate, solve
 

@@ -7,7 +7,7 @@ import sys
 
 def check() -> None:
     """Raise an ImportError that gives the path of any module that hides one of our packages."""
-    for name, marker in (("spaces", "tracing"), ("operators", "inclusion")):
+    for name, marker in (("spaces", "graph"), ("operators", "inclusion")):
         loaded = sys.modules.get(name)
         spec = None if loaded else importlib.util.find_spec(name)
         origin = getattr(loaded, "__file__", None) if loaded else spec and spec.origin

@@ -9,28 +9,20 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from operators.bounds import Bound, Origin
-from operators.changes import check_again, glanced_at, made_from
-from operators.data import Datum, Role, Sizes, attribute_data
-from operators.display import call_text
-from operators.functions.arithmetic import pairing
-from operators.functions.calls import checked_step, finish
-from operators.functions.rays import Ray
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.calls import checked_step, finish
+from operators.foundation.changes import check_again, glanced_at, made_from
+from operators.foundation.data import Datum, Role, Sizes, attribute_data
+from operators.foundation.display import call_text
+from operators.functions.helpers.arithmetic import pairing
+from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
-from spaces.backend import (
-    Array,
-    Namespace,
-    Shape,
-    copy,
-    is_complex,
-    namespace,
-    shape_of,
-)
+from spaces.arrays.backend import Array, Namespace, Shape, copy, is_complex, namespace, shape_of
+from spaces.arrays.inputs import as_array, as_positive
 from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.inputs import as_array, as_positive
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import Author, Routine, traced_or_called
+from spaces.graph.nodes import Node
+from spaces.graph.routine import Author, Routine, traced_or_called
 from spaces.trust import built_in, is_built_in
 
 if TYPE_CHECKING:
@@ -137,7 +129,7 @@ class Function(abc.ABC):
     @property
     def subdifferential(self) -> MonotoneOperator:
         """∂f, whose resolvent is the prox."""
-        from operators.monotone.subdifferential import Subdifferential
+        from operators.functions.calculus.subdifferential import Subdifferential
 
         return Subdifferential(self)
 
@@ -392,6 +384,6 @@ class Function(abc.ABC):
 
 @functools.cache
 def _calculus() -> Any:
-    from operators.functions import calculus
+    from operators.functions import algebra as calculus
 
     return calculus

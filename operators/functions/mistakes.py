@@ -4,8 +4,8 @@ import warnings
 from typing import Any
 
 from operators.functions.base import Function
-from operators.functions.composed import Composed
-from operators.functions.norms import L21
+from operators.functions.calculus.composed import Composed
+from operators.functions.catalogue.norms import L21
 from operators.maps.base import LinearMap
 from operators.maps.matrix import Matrix
 from operators.maps.wrap import is_operator

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from operators.functions.arithmetic import entry_pairing
 from operators.functions.base import Function
-from operators.functions.calculus import summands
-from operators.functions.composed import Composed
-from operators.functions.quadratic import Constant
-from operators.functions.sums import Sum
+from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.sums import Sum, summands
+from operators.functions.elementary.squares import Constant
+from operators.functions.helpers.arithmetic import entry_pairing
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, copy, dtype_of, floating, namespace
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import Routine
+from spaces.arrays.backend import Array, Backend, copy, dtype_of, floating, namespace
+from spaces.graph.nodes import Node
+from spaces.graph.routine import Routine
 
 
 class Total(NamedTuple):

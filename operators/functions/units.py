@@ -1,17 +1,17 @@
 """Where the entries of a function's argument may each have a unit of their own."""
 
-from operators.functions.affine import AffineSet, Slab
 from operators.functions.base import Function
-from operators.functions.composed import Composed
-from operators.functions.forms import Quadratic
-from operators.functions.frames import euclidean
-from operators.functions.quadratic import Linear
+from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.frames import euclidean
+from operators.functions.calculus.weighted import Weighted
+from operators.functions.catalogue.affine import AffineSet, Slab
+from operators.functions.catalogue.quadratic import Quadratic
+from operators.functions.elementary.squares import Linear
 from operators.functions.totals import cost_terms
-from operators.functions.weighted import Weighted
 from operators.maps.base import LinearMap
-from operators.maps.entries import is_tabulated, uncancelled
 from operators.maps.scalings import Diagonal
-from spaces.backend import Array, namespace
+from operators.maps.solves.entries import is_tabulated, uncancelled
+from spaces.arrays.backend import Array, namespace
 
 
 def shows_units(f: Function) -> bool:

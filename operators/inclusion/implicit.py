@@ -12,10 +12,11 @@ import numpy as np
 from operators.inclusion.table import OLD, Row, is_symmetric
 from operators.inclusion.updates import Selection, Solved, Update, Values
 from operators.maps.base import chain_norm
-from operators.maps.systems import InexactSolveWarning
+from operators.maps.solves.systems import InexactSolveWarning
 from operators.monotone.base import MonotoneOperator
-from spaces.backend import Array, dtype_of, is_complex, largest_magnitude, namespace
-from spaces.tracing.primitives import Author, Routine, inner
+from spaces.arrays.backend import Array, dtype_of, is_complex, largest_magnitude, namespace
+from spaces.graph.primitives import inner
+from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
 _MOST_ITERATIONS = 20_000

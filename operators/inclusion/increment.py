@@ -10,14 +10,14 @@ import numpy as np
 from operators.inclusion.table import OLD, Row, Source
 from operators.inclusion.updates import Solved, Update, own_terms
 from operators.maps.base import Chain, accumulate
-from operators.maps.entries import chain_matrix, diagonal_matrix, terms_matrix
-from operators.maps.factorisation import NormalEquations, Solver
 from operators.maps.scalings import Variable
+from operators.maps.solves.eigenvalues import is_gram
+from operators.maps.solves.entries import chain_matrix, diagonal_matrix, terms_matrix
+from operators.maps.solves.factorisation import NormalEquations, Solver
 from operators.monotone.base import MonotoneOperator
-from operators.monotone.linear import is_gram
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, Shape, dtype_of, namespace
-from spaces.tracing.primitives import Routine
+from spaces.arrays.backend import Array, Backend, Shape, dtype_of, namespace
+from spaces.graph.routine import Routine
 from spaces.trust import built_in
 
 

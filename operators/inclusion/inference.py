@@ -6,18 +6,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from operators.bregman.update import MirrorUpdate
-from operators.data import Datum, Role
-from operators.functions.calls import check_step
-from operators.inclusion.placement import with_layouts
+from operators.foundation.calls import check_step
+from operators.foundation.data import Datum, Role
+from operators.inclusion.layouts import with_layouts
+from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.plan import Plan
 from operators.inclusion.start import Beginning
 from operators.inclusion.table import Inclusion, label
 from operators.inclusion.updates import ResolventUpdate, Values
 from operators.maps.base import Adjoint, LinearMap
 from spaces import ArraySpace
-from spaces.backend import HOST, Array, Backend, dtype_of, floating, is_complex
-from spaces.tracing.graph import Graph
+from spaces.arrays.backend import HOST, Array, Backend, dtype_of, floating, is_complex
+from spaces.graph.nodes import Graph
 
 
 class UnknownShape(ValueError):

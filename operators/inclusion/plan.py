@@ -7,11 +7,10 @@ from typing import Any
 
 import attrs
 
-from operators.bregman.generator import Generator
-from operators.bregman.update import MirrorUpdate
 from operators.functions.base import Unavailable
 from operators.inclusion.implicit import ImplicitUpdate
 from operators.inclusion.increment import IncrementUpdate
+from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.table import NEW, OLD, Inclusion, Row, Source, label, same_terms
 from operators.inclusion.updates import (
     InverseUpdate,
@@ -25,7 +24,8 @@ from operators.inclusion.updates import (
 )
 from operators.maps.base import Terms, accumulate, join
 from operators.maps.scalings import Diagonal, Variable, is_scaling, scaling_entries, scaling_range
-from operators.maps.systems import LinearSystem
+from operators.maps.solves.systems import LinearSystem
+from operators.metrics.generator import Generator
 from operators.monotone.base import MonotoneOperator
 from spaces.trust import built_in
 

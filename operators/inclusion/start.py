@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from operators.bregman.terms import Partial
-from operators.bregman.update import mirror_updates
-from operators.data import Datum, Role
+from operators.couplings.terms import Partial
+from operators.foundation.data import Datum, Role
+from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import Inclusion, Source, label
 from spaces import ArraySpace
-from spaces.backend import Array
+from spaces.arrays.backend import Array
 
 
 def partials_of(inclusion: Inclusion) -> list[Source]:

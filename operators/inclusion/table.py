@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 
-from operators.functions.quadratic import Zero
-from operators.inclusion.pieces import IDLE, FieldEntry, Piece
+from operators.functions.elementary.squares import Zero
 from operators.maps.base import (
     CANCELLATION,
     Chain,
@@ -16,10 +15,11 @@ from operators.maps.base import (
     accumulate,
     adjoint_chain,
 )
-from operators.metrics import metric
+from operators.metrics.base import metric
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block_diagonal
 from operators.monotone.linear import as_monotone
+from operators.pieces import IDLE, FieldEntry, Piece
 from spaces.product import Path
 from spaces.trust import built_in
 

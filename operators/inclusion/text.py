@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from operators.bregman.update import MirrorUpdate
-from operators.data import brief
+from operators.foundation.data import brief
 from operators.inclusion.implicit import ImplicitUpdate
-from operators.inclusion.pieces import IDLE
+from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import OLD, Row, Source
 from operators.inclusion.updates import InverseUpdate, LinearUpdate, Offset, ResolventUpdate, Update
 from operators.maps.base import Adjoint, Chain, LinearMap
+from operators.pieces import IDLE
 
 _TIMES = ("⁺", "", "⁻", "⁻⁻")
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from operators.data import Datum
-from operators.inclusion.pieces import IDLE
+from operators.foundation.data import Datum
 from operators.inclusion.table import NEW, OLD, Row, Source
 from operators.maps.base import Chain, evaluate
 from operators.maps.scalings import Diagonal, scaling_entries
-from operators.maps.systems import LinearSystem
+from operators.maps.solves.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
-from spaces.backend import Array, namespace
+from operators.pieces import IDLE
+from spaces.arrays.backend import Array, namespace
 from spaces.trust import built_in
 
 

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from operators.changes import derived_from, seals_in
+from operators.foundation.changes import derived_from, seals_in
 from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Diagonal, Identity, scaling, scaling_entries
 from operators.maps.wrap import is_operator, linear
 from spaces import ArraySpace, Space
-from spaces.backend import shape_of
-from spaces.inputs import as_data, as_number, broadcasts_to, is_number
+from spaces.arrays.backend import shape_of
+from spaces.arrays.inputs import as_data, as_number, broadcasts_to, is_number
 
 # A product of sums is multiplied out, so that its terms can cancel, up to this many terms.
 _MOST_TERMS = 16

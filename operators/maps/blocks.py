@@ -6,16 +6,16 @@ from typing import Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
-from operators.bounds import Bound, Origin, total
+from operators.foundation.bounds import Bound, Origin, total
+from operators.foundation.nesting import Composite, Extent
 from operators.maps.base import CANCELLATION, Combination, LinearMap, Sums
 from operators.maps.base.combination import spread
 from operators.maps.scalings import Identity, as_space, scaling
 from operators.maps.wrap import linear
-from operators.nesting import Composite, Extent
 from spaces import ArraySpace, Space
-from spaces.inputs import is_number
+from spaces.arrays.inputs import is_number
+from spaces.graph.routine import Author
 from spaces.product import Path, nest, product_of, unnest
-from spaces.tracing.primitives import Author
 from spaces.trust import built_in
 
 Entries: TypeAlias = dict[tuple[Path, Path], LinearMap]

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from operators.bounds import Bound
-from operators.data import Datum, Role
+from operators.foundation.bounds import Bound
+from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap, Sums
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, dtype_of, floating, is_complex, namespace, to_host
-from spaces.digest import digest
-from spaces.inputs import as_finite
-from spaces.seal import seal
-from spaces.tracing.primitives import Author
+from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex, namespace, to_host
+from spaces.arrays.digest import digest
+from spaces.arrays.inputs import as_finite
+from spaces.arrays.seal import seal
+from spaces.graph.routine import Author
 from spaces.trust import built_in
 
 # Up to this many multiplications an SVD is no slower than an estimate.

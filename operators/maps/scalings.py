@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from operators.bounds import Bound
-from operators.changes import derived_from, own_seals
-from operators.data import Datum, Role, brief
+from operators.foundation.bounds import Bound
+from operators.foundation.changes import derived_from, own_seals
+from operators.foundation.data import Datum, Role, brief
 from operators.maps.base import Chain, Combination, LinearMap, Sums, Terms
 from operators.maps.base.combination import spread
 from spaces import ArraySpace, Space
-from spaces.backend import (
+from spaces.arrays.backend import (
     Array,
     Backend,
     Resident,
@@ -28,11 +28,11 @@ from spaces.backend import (
     shape_of,
     to_host,
 )
-from spaces.distributed.array import Scattered, layout_of
-from spaces.inputs import as_data, as_number, as_shape, broadcasts_to, is_number
-from spaces.seal import seal
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import Author
+from spaces.arrays.inputs import as_data, as_number, as_shape, broadcasts_to, is_number
+from spaces.arrays.seal import seal
+from spaces.distributed.scattered import Scattered, layout_of
+from spaces.graph.nodes import Node
+from spaces.graph.routine import Author
 from spaces.trust import built_in
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from operators.bounds import Bound, Origin
+from operators.foundation.bounds import Bound, Origin
 from operators.maps.base import LinearMap
 from spaces import ArraySpace, Space
-from spaces.backend import dtype_of, is_complex, largest_magnitude, like
+from spaces.arrays.backend import dtype_of, is_complex, largest_magnitude, like
+from spaces.graph.routine import Author
 from spaces.product import Path, leaves, nest, product_of
-from spaces.tracing.primitives import Author
 
 # Lanczos errs low, so an estimated eigenvalue is raised by this fraction (1% of a norm).
 MARGIN = 0.02

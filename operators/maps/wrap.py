@@ -5,16 +5,17 @@ from typing import Any
 
 import attrs
 
+from operators.foundation.nesting import is_deep
 from operators.maps.base import Adjoint, Combination, LinearMap
-from operators.maps.distributed import Distributed
-from operators.maps.foreign import Foreign
+from operators.maps.declared import Declared
+from operators.maps.foreign.matvec import Foreign
+from operators.maps.foreign.mpi import Distributed
+from operators.maps.foreign.odl import FromOdl, is_odl
 from operators.maps.matrix import Matrix, is_sparse
-from operators.maps.odl import FromOdl, is_odl
+from operators.maps.reframed import Reframed
 from operators.maps.scalings import as_space
-from operators.maps.views import Declared, Reframed
-from operators.nesting import is_deep
 from spaces import ArraySpace
-from spaces.backend import HOST
+from spaces.arrays.backend import HOST
 
 # The attributes in which functions, operators and fields keep what they are built from.
 _HOLDERS = ("inner", "function", "map", "of", "field")

@@ -7,22 +7,22 @@ import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from operators.bounds import Bound, Origin
-from operators.data import Datum, Sizes, attribute_data
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.calls import finish
+from operators.foundation.data import Datum, Sizes, attribute_data
 from operators.functions.base import Function, Unavailable
-from operators.functions.calls import finish
 from operators.maps.base import Terms
 from spaces import ArraySpace
-from spaces.backend import Array, Namespace, Shape, namespace
+from spaces.arrays.backend import Array, Namespace, Shape, namespace
+from spaces.arrays.inputs import as_array
 from spaces.distributed.exchange import returned
-from spaces.inputs import as_array
+from spaces.graph.routine import Author, Routine, traced_or_called
 from spaces.product import Path
-from spaces.tracing.primitives import Author, Routine, traced_or_called
 from spaces.trust import built_in, is_built_in
 
 if TYPE_CHECKING:
-    from operators.inclusion.pieces import Piece
-    from operators.inclusion.resolvent import Resolvent
+    from operators.inclusion.direct import Resolvent
+    from operators.pieces import Piece
 
 
 @built_in
@@ -64,7 +64,7 @@ class MonotoneOperator(abc.ABC):
 
         `implicit=True` allows inner iterations where P + A is not triangular.
         """
-        from operators.inclusion.resolvent import SweepResolvent
+        from operators.inclusion.direct import SweepResolvent
 
         return SweepResolvent.of(self, P, implicit)
 
@@ -105,7 +105,7 @@ class MonotoneOperator(abc.ABC):
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         """Return the summands and blocks of the operator, placed at `row` and `column`."""
-        from operators.inclusion.pieces import Piece
+        from operators.pieces import Piece
 
         return [Piece(row, column, self)]
 

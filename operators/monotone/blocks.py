@@ -5,15 +5,15 @@ from typing import Any
 
 import attrs
 
-from operators.bounds import Origin
-from operators.data import Datum
-from operators.display import as_html, block_text
+from operators.foundation.bounds import Origin
+from operators.foundation.data import Datum
+from operators.foundation.display import as_html, block_text
+from operators.foundation.nesting import Nested
 from operators.functions.base import Function
-from operators.inclusion.pieces import Piece, entry_pieces, square_entries
 from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import as_monotone
-from operators.nesting import Nested
+from operators.pieces import Piece, entry_pieces, square_entries
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -27,7 +27,7 @@ class BlockOperator(MonotoneOperator, Nested):
     size: int
 
     def __call__(self, x: Any) -> Any:
-        from operators.inclusion.resolvent import apply_blocks
+        from operators.inclusion.direct import apply_blocks
 
         return apply_blocks(self, x)
 
@@ -42,7 +42,7 @@ class BlockOperator(MonotoneOperator, Nested):
 
     @property
     def monotone(self) -> Origin | None:
-        from operators.inclusion.monotonicity import monotonicity
+        from operators.inclusion.facts.monotonicity import monotonicity
         from operators.inclusion.table import Inclusion
 
         return monotonicity(Inclusion.of(self, 0)).origin

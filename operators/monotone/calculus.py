@@ -6,19 +6,19 @@ from typing import Any
 
 import attrs
 
-from operators.bounds import Bound, Origin, total
-from operators.data import Datum, Sizes
+from operators.foundation.bounds import Bound, Origin, total
+from operators.foundation.data import Datum, Sizes
+from operators.foundation.nesting import Composite, Extent, Nested, is_deep
 from operators.functions.base import Unavailable
-from operators.inclusion.pieces import Piece
+from operators.functions.calculus.subdifferential import Subdifferential
 from operators.maps.base import Terms, accumulate
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import LinearOperator, as_monotone
-from operators.monotone.subdifferential import Subdifferential
-from operators.nesting import Composite, Extent, Nested, is_deep
+from operators.pieces import Piece
 from spaces import ArraySpace
-from spaces.backend import Array, Namespace, Shape
-from spaces.inputs import as_number, is_number
+from spaces.arrays.backend import Array, Namespace, Shape
+from spaces.arrays.inputs import as_number, is_number
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -202,7 +202,7 @@ class Sum(MonotoneOperator, Composite):
     terms: tuple[MonotoneOperator, ...]
 
     def __call__(self, x: Any) -> Any:
-        from operators.inclusion.resolvent import apply_blocks
+        from operators.inclusion.direct import apply_blocks
 
         return apply_blocks(self, x)
 

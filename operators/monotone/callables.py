@@ -5,11 +5,11 @@ from typing import Any
 
 import attrs
 
-from operators.bounds import Origin
+from operators.foundation.bounds import Origin
 from operators.monotone.base import MonotoneOperator
-from spaces.backend import Array, Namespace
-from spaces.inputs import as_number
-from spaces.tracing.primitives import Author, Routine
+from spaces.arrays.backend import Array, Namespace
+from spaces.arrays.inputs import as_number
+from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
 

@@ -5,22 +5,22 @@ from collections.abc import Iterable
 from typing import Any
 
 import attrs
-import numpy as np
 
-from operators.bounds import Bound, Origin
-from operators.data import Datum
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.data import Datum
+from operators.foundation.nesting import Composite
 from operators.functions.base import Function
-from operators.inclusion.pieces import Piece, map_pieces
-from operators.maps.base import LinearMap, Terms, accumulate, adjoint_chain, terms_spectrum
+from operators.maps.base import LinearMap, Terms
 from operators.maps.blocks import BlockMap
-from operators.maps.scalings import is_scaling, scaling, scaling_entries, scaling_range
-from operators.maps.systems import LinearSystem, small_matrix
+from operators.maps.scalings import is_scaling, scaling, scaling_entries
+from operators.maps.solves.eigenvalues import lowest_eigenvalue
+from operators.maps.solves.systems import LinearSystem
 from operators.maps.wrap import is_operator, linear
-from operators.metrics import Metric
+from operators.metrics.base import Metric
 from operators.monotone.base import MonotoneOperator
-from operators.nesting import Composite
-from spaces.backend import Array, Namespace, shape_of
-from spaces.inputs import as_number, is_number
+from operators.pieces import Piece, map_pieces
+from spaces.arrays.backend import Array, Namespace, shape_of
+from spaces.arrays.inputs import as_number, is_number
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -60,41 +60,6 @@ def linear_monotone(op: Any, *, strong_monotonicity: float = 0.0) -> MonotoneOpe
             f"{lowest:g}, below {modulus:g}."
         )
     return LinearOperator(L, modulus)
-
-
-def symmetric_part(terms: Terms) -> Terms:
-    """Return (M + M*)/2."""
-    result: Terms = {}
-    for chain, c in terms.items():
-        accumulate(result, chain, c / 2)
-        accumulate(result, adjoint_chain(chain), c / 2)
-    return result
-
-
-def is_gram(chain: tuple[LinearMap, ...]) -> bool:
-    """Say whether a chain is C*C or C*DC with D ≥ 0, and so positive semidefinite."""
-    middle = chain[len(chain) // 2 : (len(chain) + 1) // 2]
-    if chain != adjoint_chain(chain):
-        return False
-    return is_scaling(middle) and scaling_range({middle: 1.0})[0] >= 0
-
-
-def lowest_eigenvalue(terms: Terms) -> tuple[float | None, bool]:
-    """Return a proved lower bound on ⟨Mx, x⟩/‖x‖², or None, and whether it is exact."""
-    terms = symmetric_part(terms)
-    scalings = {chain: c for chain, c in terms.items() if is_scaling(chain)}
-    if len(scalings) == len(terms):
-        return scaling_range(scalings)[0], True
-    spectrum = terms_spectrum(terms, "fourier")
-    spectrum = terms_spectrum(terms, "cosine") if spectrum is None else spectrum
-    if spectrum is None and (matrix := small_matrix(terms)) is not None:
-        spectrum = np.linalg.eigvalsh(matrix)
-    if spectrum is not None:
-        lowest, rounding = float(np.min(np.real(spectrum))), 1e-13 * np.max(np.abs(spectrum))
-        return (0.0 if abs(lowest) <= rounding else lowest), True
-    if all(chain in scalings or (c > 0 and is_gram(chain)) for chain, c in terms.items()):
-        return scaling_range(scalings)[0], False
-    return None, False
 
 
 @built_in

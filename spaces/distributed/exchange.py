@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spaces.distributed.array import Repeated, Scattered
 from spaces.distributed.layout import Layout
+from spaces.distributed.scattered import Repeated, Scattered
 from spaces.distributed.team import Ranks
 
 

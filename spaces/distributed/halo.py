@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaces.distributed.array import Scattered
 from spaces.distributed.layout import Layout
-from spaces.tracing.stencil import Segment, Stencil
+from spaces.distributed.scattered import Scattered
+from spaces.stencil import Segment, Stencil
 
 
 class _Rows(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from spaces.inputs import as_count
-from splitting.fixed_point.base import FixedPointOperator
+from spaces.arrays.inputs import as_count
+from splitting.iteration.base import FixedPointOperator
 
 # A radius this far above 1 is growth. Rounding splits a double eigenvalue by about 1e-8.
 GROWTH = 1 + 1e-6

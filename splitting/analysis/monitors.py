@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from operators.inclusion.monotonicity import is_saddle
+from operators.inclusion.facts.monotonicity import is_saddle
 from operators.inclusion.table import Source, is_symmetric
 from operators.maps.scalings import scaling_entries
-from spaces.backend import like
-from splitting.analysis.plotting import axes
+from spaces.arrays.backend import like
 from splitting.analysis.saddle import Blocks, Reference, combine, image
 from splitting.certificates.primal_dual import TwoSides
-from splitting.fixed_point.base import FixedPointOperator
+from splitting.iteration.base import FixedPointOperator
+from splitting.solving.plotting import axes
 from splitting.solving.result import Result
 
 

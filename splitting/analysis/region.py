@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from splitting.analysis.linearisation import GROWTH, cycles, iteration_matrix, radius_of
-from splitting.analysis.plotting import axes
-from splitting.fixed_point.base import FixedPointOperator
+from splitting.iteration.base import FixedPointOperator
+from splitting.solving.plotting import axes
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-from operators.inclusion.monotonicity import block_operator
+from operators.inclusion.facts.monotonicity import block_operator
 from operators.inclusion.table import Rows
 from operators.inclusion.updates import Values
-from spaces.backend import Array
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import Sweep
+from spaces.arrays.backend import Array
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import Sweep
 from splitting.solving.result import Result
 
 Blocks = list[Array]

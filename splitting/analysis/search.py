@@ -8,10 +8,10 @@ import numpy as np
 
 from operators import SquaredL2, linear
 from operators.monotone.linear import linear_monotone
-from spaces.inputs import as_count
+from spaces.arrays.inputs import as_count
 from splitting.analysis.linearisation import GROWTH, cycles, iteration_matrix, radius_of
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.problem import Problem
+from splitting.iteration.base import FixedPointOperator
+from splitting.problems.problem import Problem
 
 _FIELDS = ("f", "g_conj", "L", "h")
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import attrs
 
-from operators.bounds import Bound, Origin
-from operators.display import as_html
-from operators.inclusion.positivity import EQUALITY
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.display import as_html
+from operators.inclusion.facts.positivity import EQUALITY
 from operators.inclusion.table import Rows
 from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT, About, Claim, as_claims
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import attrs
 
-from operators.inclusion.monotonicity import linear_part
+from operators.inclusion.facts.monotonicity import linear_part
+from operators.inclusion.facts.positivity import Split
 from operators.inclusion.plan import Plan
-from operators.inclusion.positivity import Split
 from operators.inclusion.table import Inclusion
-from splitting.bregman.theorems import bregman_certificate
 from splitting.certificates import primal_dual, reflected, symmetric, three_block
+from splitting.certificates.bregman import bregman_certificate
 from splitting.certificates.certificate import Certificate
 
 # A theorem returns None if the inclusion does not have its structure.

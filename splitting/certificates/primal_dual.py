@@ -4,10 +4,10 @@ import math
 
 import attrs
 
-from operators.bounds import Bound, Origin
-from operators.inclusion.monotonicity import block_operator
+from operators.foundation.bounds import Bound, Origin
+from operators.inclusion.facts.monotonicity import block_operator
+from operators.inclusion.facts.positivity import EQUALITY, Blocks, Split
 from operators.inclusion.plan import Plan
-from operators.inclusion.positivity import EQUALITY, Blocks, Split
 from operators.inclusion.table import Inclusion, adjoint_terms, linear_blocks, same_terms
 from operators.maps.scalings import scaling_range
 from spaces.trust import built_in

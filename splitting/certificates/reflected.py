@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from operators.bounds import Bound, Origin
-from operators.inclusion.monotonicity import linear_part, monotonicity
+from operators.foundation.bounds import Bound, Origin
+from operators.inclusion.facts.monotonicity import linear_part, monotonicity
+from operators.inclusion.facts.positivity import Split, scaled_norm
 from operators.inclusion.plan import Plan
-from operators.inclusion.positivity import Split, scaled_norm
 from operators.inclusion.table import Inclusion, linear_blocks, same_terms
 from operators.maps.base import LinearMap, chain_norm, triangle_bound
 from splitting.certificates.certificate import Certificate, compare, known

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from operators import Function, Linear, Point, Zero
-from operators.functions.affine import AffineSet
-from operators.functions.composed import Composed
-from operators.functions.derived import Conjugate
+from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.derived import Conjugate
+from operators.functions.catalogue.affine import AffineSet
+from operators.inclusion.facts.positivity import Split, dense_matrix
 from operators.inclusion.inference import UnknownShape, infer_spaces
-from operators.inclusion.positivity import Split, dense_matrix
 from operators.maps.base import Combination
 
 _LARGEST = 200

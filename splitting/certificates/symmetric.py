@@ -5,21 +5,21 @@ from collections.abc import Sequence
 
 import attrs
 
-from operators.bounds import Bound, Origin
-from operators.inclusion.implicit import ImplicitUpdate
-from operators.inclusion.monotonicity import (
+from operators.foundation.bounds import Bound, Origin
+from operators.inclusion.facts.monotonicity import (
     block_operator,
     forward_constants,
     is_saddle,
     linear_part,
     monotonicity,
 )
+from operators.inclusion.facts.positivity import EQUALITY, Split, is_definite, symmetric_blocks
+from operators.inclusion.implicit import ImplicitUpdate
 from operators.inclusion.plan import Plan
-from operators.inclusion.positivity import EQUALITY, Split, is_definite, symmetric_blocks
 from operators.inclusion.table import Inclusion, is_symmetric, label
 from operators.inclusion.updates import InverseUpdate, LinearUpdate, Update, own_terms
 from operators.maps.scalings import scaling_range
-from operators.monotone.linear import lowest_eigenvalue
+from operators.maps.solves.eigenvalues import lowest_eigenvalue
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare, known
 from splitting.certificates.claims import CONVERGES, About, Claim
 

@@ -4,9 +4,9 @@ import math
 
 import attrs
 
-from operators.bounds import Bound, Origin
+from operators.foundation.bounds import Bound, Origin
+from operators.inclusion.facts.positivity import Blocks, Split
 from operators.inclusion.plan import Plan
-from operators.inclusion.positivity import Blocks, Split
 from operators.inclusion.table import (
     Inclusion,
     Rows,

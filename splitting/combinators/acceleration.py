@@ -5,7 +5,7 @@ import math
 import attrs
 
 from operators.functions.base import Unavailable
-from operators.inclusion.monotonicity import block_operator
+from operators.inclusion.facts.monotonicity import block_operator
 from operators.inclusion.table import Inclusion, Row, Source
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
@@ -14,8 +14,8 @@ from splitting.certificates.primal_dual import CHAMBOLLE_POCK, TwoSides
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.varying import ChangesMetric
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
 
 
 def accelerate(T: FixedPointOperator, side: str | None) -> FixedPointOperator:

@@ -4,11 +4,11 @@ import math
 
 import attrs
 
-from operators.inclusion.positivity import EQUALITY
+from operators.inclusion.facts.positivity import EQUALITY
 from splitting.certificates.certificate import Certificate
 from splitting.certificates.primal_dual import TwoSides
 from splitting.combinators.wrapper import Wrapper, is_averaged
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.sweep import Sweep
 
 
 def not_averaged(T: Wrapper, theorem: str) -> Certificate:

@@ -9,9 +9,9 @@ from splitting.certificates.certificate import Certificate
 from splitting.certificates.claims import About
 from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.displacement import Displacement
-from splitting.fixed_point.residual import worst
+from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.stopping.displacement import Displacement
+from splitting.stopping.optimality import worst
 
 
 @built_in

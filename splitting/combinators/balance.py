@@ -16,9 +16,9 @@ from splitting.combinators.scaling import Scaling
 from splitting.combinators.varying import ChangesMetric, from_last_change
 from splitting.combinators.wrapper import layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.audit import Standing
-from splitting.fixed_point.base import FixedPointOperator, Point, Signature, Start, Step
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator, Point, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
+from splitting.stopping.audit import Standing
 
 # An epoch is examined if it moves x this many times as far as any that was found harmless.
 _SUSPICIOUS = 2.0

@@ -8,22 +8,22 @@ from typing import Any
 
 import attrs
 
-from operators.data import Datum
+from operators.foundation.data import Datum
+from operators.foundation.nesting import Nested, is_deep
 from operators.inclusion.inference import UnknownShape
 from operators.inclusion.table import Rows, Source, same_terms
-from operators.nesting import Nested, is_deep
 from spaces import ArraySpace
-from spaces.backend import floating
-from spaces.inputs import as_number
+from spaces.arrays.backend import floating
+from spaces.arrays.inputs import as_number
 from spaces.trust import built_in
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT
 from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.displacement import Displacement
-from splitting.fixed_point.residual import worst
-from splitting.fixed_point.roles import Roles
+from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.roles import Roles
+from splitting.stopping.displacement import Displacement
+from splitting.stopping.optimality import worst
 
 _Weighted = list[ArraySpace] | None  # The spaces of the blocks, if any of them has weights.
 

@@ -2,10 +2,10 @@
 
 import attrs
 
-from operators.inclusion.monotonicity import linear_part
-from operators.inclusion.positivity import Split, symmetric_blocks
+from operators.inclusion.facts.monotonicity import linear_part
+from operators.inclusion.facts.positivity import Split, symmetric_blocks
 from operators.inclusion.table import label, linear_blocks
-from spaces.backend import namespace
+from spaces.arrays.backend import namespace
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES
@@ -13,8 +13,8 @@ from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.geometry import diagonal_of, difference, image, pairing
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
 
 
 @built_in

@@ -3,9 +3,9 @@
 from operators.inclusion.table import Rows, is_symmetric
 from operators.inclusion.updates import Values, own_terms
 from operators.maps.scalings import is_scaling, scaling_entries
-from spaces.tracing.graph import Node
+from spaces.graph.nodes import Node
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Point, Step
+from splitting.iteration.base import Point, Step
 
 
 def difference(a: Point, b: Point) -> Point:

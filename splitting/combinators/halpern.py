@@ -9,7 +9,7 @@ from splitting.combinators.advice import not_averaged
 from splitting.combinators.relaxation import Relaxed
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
+from splitting.iteration.base import Outcome, Point, Signature, Start, Step
 
 
 @built_in

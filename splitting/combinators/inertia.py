@@ -4,10 +4,10 @@ import math
 
 import attrs
 
-from operators.inclusion.monotonicity import forward_constants, is_saddle, linear_part
-from operators.inclusion.positivity import Split
+from operators.inclusion.facts.monotonicity import forward_constants, is_saddle, linear_part
+from operators.inclusion.facts.positivity import Split
 from operators.inclusion.table import Inclusion, is_symmetric
-from spaces.tracing.graph import Node
+from spaces.graph.nodes import Node
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, About, Claim
@@ -15,8 +15,8 @@ from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
 
 
 def _extrapolating(inner: Step, machine: Machine, start: Start, weight: Node) -> Step:

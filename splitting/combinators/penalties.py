@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from operators.inclusion.facts.monotonicity import linear_part
 from operators.inclusion.increment import normal_equations
-from operators.inclusion.monotonicity import linear_part
 from operators.inclusion.table import Inclusion, Row, Source, adjoint_terms, is_symmetric
 from operators.inclusion.updates import own_terms
 from operators.maps.base import Terms, accumulate, evaluate, join
 from operators.maps.scalings import Variable, reciprocal_terms, scaling_entries
-from operators.monotone.linear import is_gram
+from operators.maps.solves.eigenvalues import is_gram
 from spaces import ArraySpace
-from spaces.backend import Array, namespace, to_host
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import inner, squared_modulus
+from spaces.arrays.backend import Array, namespace, to_host
+from spaces.graph.nodes import Node
+from spaces.graph.primitives import inner, squared_modulus
 from spaces.trust import built_in
-from splitting.fixed_point.base import Point
-from splitting.fixed_point.sweep import SweepRun
+from splitting.iteration.base import Point
+from splitting.iteration.sweep import SweepRun
 
 # One restart multiplies all penalties by at most the first factor, and each by at most the second.
 _COMMON_MOVE, _OWN_MOVE = 1e2, 1e1

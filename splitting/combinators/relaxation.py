@@ -2,13 +2,13 @@
 
 import attrs
 
-from operators.nesting import is_deep
+from operators.foundation.nesting import is_deep
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, compare
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 
 
 def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:

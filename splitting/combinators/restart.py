@@ -14,7 +14,7 @@ from splitting.combinators.halpern import Halpern
 from splitting.combinators.inertia import Inertial, Nesterov
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
 
 # After the last restart the inner theorem applies as it stands.
 MOST_RESTARTS = 1000

@@ -8,24 +8,24 @@ from typing import Any
 import attrs
 import numpy as np
 
-from operators.data import Datum
+from operators.foundation.data import Datum
 from operators.inclusion.plan import plan
 from operators.inclusion.table import Row, Source
 from operators.inclusion.updates import ResolventUpdate, Selection, Solved, Values
 from operators.maps.scalings import scaling_entries
 from spaces import ArraySpace
-from spaces.inputs import as_count, as_positive
-from spaces.tracing.graph import Node
+from spaces.arrays.inputs import as_count, as_positive
+from spaces.graph.nodes import Node
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import About, Claim
 from splitting.certificates.primal_dual import TwoSides
 from splitting.certificates.symmetric import monotone_condition
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.residual import Optimality
-from splitting.fixed_point.roles import Roles
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
+from splitting.roles import Roles
+from splitting.stopping.optimality import Optimality
 
 _THEOREM = (
     'Alacaoglu, Fercoq and Cevher, "On the convergence of stochastic primal-dual hybrid gradient"'

@@ -13,16 +13,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from operators.bounds import Origin
-from operators.inclusion.monotonicity import forward_constants, linear_part
-from operators.inclusion.positivity import Split
+from operators.foundation.bounds import Origin
+from operators.inclusion.facts.monotonicity import forward_constants, linear_part
+from operators.inclusion.facts.positivity import Split
 from operators.inclusion.table import Inclusion, Source, is_symmetric
 from operators.maps.base import triangle_bound
 from operators.maps.scalings import scaling_entries
 from spaces.trust import built_in
 from splitting.combinators.geometry import difference, pairing
-from splitting.fixed_point.base import Point
-from splitting.fixed_point.sweep import SweepRun
+from splitting.iteration.base import Point
+from splitting.iteration.sweep import SweepRun
 
 # The steps use this share of what positivity allows; less if a joint norm must be estimated.
 _SHARE, _ESTIMATED_SHARE = 0.998, 0.985

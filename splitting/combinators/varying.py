@@ -10,7 +10,7 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers, with_sweep
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
 
 
 @built_in

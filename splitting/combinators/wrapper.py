@@ -5,15 +5,15 @@ from collections.abc import Iterable, Sequence
 
 import attrs
 
-from operators.data import Datum
-from operators.nesting import Nested
+from operators.foundation.data import Datum
+from operators.foundation.nesting import Nested
 from spaces import ArraySpace
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.certificates.claims import CONVERGES, About, Claim
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.roles import Roles
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import Sweep
+from splitting.roles import Roles
 
 
 @built_in

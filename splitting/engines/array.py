@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from spaces.backend import Array, Backend, is_complex, shape_of
-from spaces.tracing.graph import ELEMENTWISE, Node
-from spaces.tracing.primitives import Author, apply_stencil, inner
+from spaces.arrays.backend import Array, Backend, is_complex, shape_of
+from spaces.graph.nodes import ELEMENTWISE, Node
+from spaces.graph.primitives import apply_stencil, inner
+from spaces.graph.routine import Author
 from splitting.engines.storage import Instruction, Slot, base, fill, inputs_of
 
 Code = Callable[[], None]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from spaces import ArraySpace
-from spaces.backend import Array
-from spaces.distributed.array import local_part, whole
+from spaces.arrays.backend import Array
 from spaces.distributed.exchange import exported
 from spaces.distributed.layout import Layout
-from spaces.distributed.lowering import Layouts, Lowering
+from spaces.distributed.scattered import local_part, whole
 from spaces.distributed.team import Ranks
-from spaces.tracing.graph import Node
+from spaces.graph.nodes import Node
+from splitting.engines.lowering import Layouts, Lowering
 from splitting.engines.machine import Machine, Trace
 from splitting.engines.program import Program
 from splitting.engines.storage import Pool

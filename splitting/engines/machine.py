@@ -5,10 +5,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 from spaces import ArraySpace
-from spaces.backend import Array
+from spaces.arrays.backend import Array
 from spaces.distributed.team import ALONE, Team
-from spaces.tracing.graph import Graph, Node, ancestors, substitute
-from spaces.tracing.primitives import Author
+from spaces.graph.nodes import Graph, Node, ancestors, substitute
+from spaces.graph.routine import Author
 from splitting.engines.fused.limits import can_compile, is_faster_unfused, is_too_long
 from splitting.engines.program import Program, strictest_author
 from splitting.engines.reuse import reusable_calls

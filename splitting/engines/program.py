@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from spaces.tracing.graph import BOOL, Node, ancestors
-from spaces.tracing.primitives import Author
+from spaces.graph.nodes import BOOL, Node, ancestors
+from spaces.graph.routine import Author
 from splitting.engines import array
 from splitting.engines.storage import Pool, Slot, allocate, exchanges, kind_of
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from spaces.tracing.graph import Node, ancestors, substitute
+from spaces.graph.nodes import Node, ancestors, substitute
 
 
 def reusable_calls(assignments: Mapping[Node, Node]) -> list[Node]:

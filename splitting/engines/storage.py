@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spaces.backend import Array, Backend, Shape, dtype_of
-from spaces.tracing.graph import Node
+from spaces.arrays.backend import Array, Backend, Shape, dtype_of
+from spaces.graph.nodes import Node
 
 Kind = tuple[Shape, np.dtype]
 

@@ -3,10 +3,11 @@
 from typing import Any
 
 from operators import BlockMap, Function, MonotoneOperator
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import proximal_point
-from splitting.methods import parts, steps
-from splitting.problem import Problem
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import proximal_point
+from splitting.methods import steps
+from splitting.problems import parts
+from splitting.problems.problem import Problem
 
 
 def forward_backward(problem: Any, *, tau: Any = None) -> FixedPointOperator:

@@ -8,12 +8,13 @@ from typing import Any
 
 from operators import BlockMetric, Linear, MonotoneOperator, block, linear
 from operators.maps.scalings import scaling
-from spaces.inputs import as_number, is_number
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import proximal_point
-from splitting.methods import parts, steps
+from spaces.arrays.inputs import as_number, is_number
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import proximal_point
+from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock
-from splitting.problem import Problem
+from splitting.problems import parts
+from splitting.problems.problem import Problem
 
 
 def admm(

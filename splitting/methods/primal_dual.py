@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 from operators import BlockMetric, block
-from spaces.inputs import as_number
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import proximal_point
-from splitting.methods import parts, steps
+from spaces.arrays.inputs import as_number
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import proximal_point
+from splitting.methods import steps
 from splitting.methods.steps import SAFETY, checked, reciprocal
-from splitting.problem import Problem
+from splitting.problems import parts
+from splitting.problems.problem import Problem
 
 _NEEDS_FORWARD = "Use `condat_vu`, which takes a forward step for it"
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.methods import parts, steps
+from splitting.iteration.base import FixedPointOperator
+from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock, pd3o
-from splitting.problem import Problem
+from splitting.problems import parts
+from splitting.problems.problem import Problem
 
 
 def douglas_rachford(problem: Any, *, tau: Any = None) -> FixedPointOperator:

@@ -7,8 +7,8 @@ from operators import BlockMap, LinearMap, MonotoneOperator
 from operators.maps.scalings import scaling
 from operators.monotone.blocks import BlockOperator
 from spaces import ArraySpace
-from spaces.backend import extremes, shape_of
-from spaces.inputs import as_positive
+from spaces.arrays.backend import extremes, shape_of
+from spaces.arrays.inputs import as_positive
 from spaces.product import leaves
 
 # Chosen steps use this fraction of the range that a theorem allows.

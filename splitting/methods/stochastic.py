@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from operators.inclusion.inference import UnknownShape
-from spaces.inputs import as_count
+from spaces.arrays.inputs import as_count
 from spaces.product import nest
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.residual import coupling_norms
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import Sweep
 from splitting.methods import steps
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.primal_dual import chambolle_pock
-from splitting.problem import Problem
+from splitting.problems.problem import Problem
+from splitting.stopping.optimality import coupling_norms
 
 _SAMPLINGS = ("importance", "uniform", "serial")
 

@@ -1,11 +1,11 @@
 """What a run that did not converge says about it. It names no cause that the problem rules out."""
 
-from operators.bounds import Origin
-from spaces.tracing.primitives import Author
+from operators.foundation.bounds import Origin
+from spaces.graph.routine import Author
 from splitting.combinators.varying import Varying
 from splitting.combinators.wrapper import layers
-from splitting.fixed_point.audit import Doubt
-from splitting.fixed_point.state import State
+from splitting.iteration.state import State
+from splitting.stopping.audit import Doubt
 
 NO_SOLUTION = {
     "infeasible": "No point meets all the constraints. Check their bounds and data, or replace "

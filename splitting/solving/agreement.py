@@ -8,11 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.distributed.array import layout_of
 from spaces.distributed.exchange import checksum, is_distributed
 from spaces.distributed.layout import Layout
+from spaces.distributed.scattered import layout_of
 from spaces.distributed.team import ALONE, Ranks, Team
-from spaces.tracing.primitives import Routine
+from spaces.graph.routine import Routine
 from spaces.trust import is_built_in
 from splitting.solving.result import Result
 

@@ -16,15 +16,15 @@ import numpy as np
 
 from operators import Function, Zero
 from operators.functions.base import Unavailable
-from operators.functions.calculus import summands
-from operators.functions.composed import Composed
-from operators.functions.derived import Conjugate, unscaled
-from operators.functions.norms import Norm
-from operators.functions.rays import Ray
+from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.derived import Conjugate, unscaled
+from operators.functions.calculus.sums import summands
+from operators.functions.catalogue.norms import Norm
+from operators.functions.helpers.rays import Ray
 from operators.inclusion.table import adjoint_terms, linear_blocks
 from operators.maps.base import Terms, evaluate, triangle_bound
-from operators.maps.entries import block_matrix
-from spaces.backend import (
+from operators.maps.solves.entries import block_matrix
+from spaces.arrays.backend import (
     Array,
     Backend,
     Namespace,
@@ -35,10 +35,10 @@ from spaces.backend import (
     like,
     namespace,
 )
-from spaces.distributed.array import drawn, layout_of
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.tracing.primitives import inner
-from splitting.fixed_point.state import State
+from spaces.distributed.scattered import drawn, layout_of
+from spaces.graph.primitives import inner
+from splitting.iteration.state import State
 from splitting.solving.gap import Part, saddle_form
 from splitting.solving.growth import Growth
 from splitting.solving.polish import polished

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 from operators import Function
 from operators.functions.base import Unavailable
-from operators.inclusion.potentials import potentials
+from operators.inclusion.facts.potentials import potentials
 from operators.inclusion.table import Row, adjoint_terms, linear_blocks, same_terms
 from operators.inclusion.updates import Values
-from spaces.backend import Array, is_complex, like, namespace
+from spaces.arrays.backend import Array, is_complex, like, namespace
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.product import leaves
-from splitting.fixed_point.base import FixedPointOperator
+from splitting.iteration.base import FixedPointOperator
 
 
 class Part(NamedTuple):

@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from splitting.fixed_point.state import State
+from splitting.iteration.state import State
 
 # No convergent method makes its iterates grow this much after the first step.
 _BLOW_UP = 1e8

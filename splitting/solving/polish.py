@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from operators.maps.entries import diagonal_matrix
-from operators.maps.factorisation import NormalEquations
+from operators.maps.solves.entries import diagonal_matrix
+from operators.maps.solves.factorisation import NormalEquations
 
 Projection = Callable[[np.ndarray], np.ndarray]
 

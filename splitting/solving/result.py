@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from splitting.analysis.plotting import axes
 from splitting.certificates.certificate import Certificate
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sealed import SealedData
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sealed import SealedData
+from splitting.solving.plotting import axes
 
 
 class Check(NamedTuple):

@@ -9,15 +9,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.backend import copy
+from spaces.arrays.backend import copy
 from spaces.distributed.team import ALONE
-from splitting.fixed_point.audit import Findings
-from splitting.fixed_point.state import State
+from splitting.iteration.state import State
 from splitting.solving import advice
 from splitting.solving.farkas import verdict
 from splitting.solving.gap import duality_gap
 from splitting.solving.growth import Growth
 from splitting.solving.result import Check, Result
+from splitting.stopping.audit import Findings
 
 # A check costs up to three fused iterations, so checks this far apart add under 10%.
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 50, 100

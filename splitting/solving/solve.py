@@ -7,16 +7,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from spaces.inputs import as_count, as_number, is_number
+from spaces.arrays.inputs import as_count, as_number, is_number
 from splitting.certificates.certificate import UncertifiedWarning
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sealed import SealedData, as_it_stands
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sealed import SealedData, as_it_stands
 from splitting.methods.default import default_method
 from splitting.solving.agreement import require_agreement, team_of
-from splitting.solving.checkpoint import Checkpoint
+from splitting.solving.checkpoints.checkpoint import Checkpoint
+from splitting.solving.checkpoints.shared_archive import archive_at
 from splitting.solving.result import ConvergenceWarning, Interrupted, Result
 from splitting.solving.run import Limits, Run
-from splitting.solving.shared_archive import archive_at
 from splitting.solving.start import StartingPoint
 from splitting.solving.watch import Progress, deferred_interrupt
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import attrs
 
-from operators.bregman.update import mirror_updates
-from spaces.backend import Array
-from spaces.inputs import as_array
-from splitting.bregman.warm import inside_domains
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sealed import SealedData
-from splitting.fixed_point.state import State
+from operators.inclusion.mirror import mirror_updates
+from spaces.arrays.backend import Array
+from spaces.arrays.inputs import as_array
+from spaces.product import nest, unnest
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sealed import SealedData
+from splitting.iteration.state import State
 from splitting.solving.result import Result
 
 
@@ -69,3 +69,20 @@ def _inside_domains(T: FixedPointOperator, blocks: Mapping[int, Array]) -> dict[
             J = update.prox.generator
             moved[k] = J.inside(J.checked(as_array(moved[k], "x0"), "`x0`", closed=True))
     return moved
+
+
+def inside_domains(T: FixedPointOperator, x: Any, y: Any) -> tuple[Any, Any]:
+    """Return an earlier run's `x` and `y` with entries on a boundary moved just off it."""
+    updates = mirror_updates(T.sweep.plan) if T.sweep is not None else []
+    generators = {update.block: update.prox.generator for update in updates}
+
+    def moved(value: Any, blocks: dict[Any, int], name: str) -> Any:
+        if value is None or generators.keys().isdisjoint(blocks.values()):
+            return value
+        parts = unnest(value, blocks, name)
+        for path, part in parts.items():
+            if part is not None and (J := generators.get(blocks[path])) is not None:
+                parts[path] = J.inside(J.checked(as_array(part, name), f"`{name}`", closed=True))
+        return nest(parts)
+
+    return moved(x, T.roles.primal, "x0"), moved(y, T.roles.dual, "y0")

@@ -10,7 +10,7 @@ from typing import Any
 from operators import Function
 from operators.functions.base import Unavailable
 from operators.maps.base import Combination
-from spaces.backend import Array, namespace
+from spaces.arrays.backend import Array, namespace
 from splitting.testing.resolvents import (
     Sample,
     check_engine,

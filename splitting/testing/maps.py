@@ -7,9 +7,9 @@ import attrs
 
 from operators import LinearMap, SquaredL2, linear
 from spaces import ArraySpace
-from spaces.backend import Array, dtype_of, is_complex, namespace
+from spaces.arrays.backend import Array, dtype_of, is_complex, namespace
 from splitting.certificates.certificate import UncertifiedWarning
-from splitting.fixed_point.sweep import proximal_point
+from splitting.iteration.sweep import proximal_point
 from splitting.solving.solve import solve
 from splitting.testing.trial import Trial, norm, space_of
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from operators import MonotoneOperator
-from operators.functions.calls import checked_step, finish
-from spaces.backend import Array, copy
+from operators.foundation.calls import checked_step, finish
+from spaces.arrays.backend import Array, copy
 from splitting.testing.resolvents import check_engine, check_entry_steps, check_graph, sample
 from splitting.testing.trial import STEPS, Trial, dot, norm, space_of
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from spaces.backend import Array, namespace
+from spaces.arrays.backend import Array, namespace
 from splitting.certificates.certificate import UncertifiedWarning
-from splitting.fixed_point.sweep import proximal_point
+from splitting.iteration.sweep import proximal_point
 from splitting.solving.solve import solve
 from splitting.testing.trial import Trial, dot, norm, wide
 

@@ -7,10 +7,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from operators.data import norm_over
+from operators.foundation.data import norm_over
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, copy, dtype_of, shape_of, to_host
-from spaces.inputs import as_array, as_number
+from spaces.arrays.backend import Array, Backend, copy, dtype_of, shape_of, to_host
+from spaces.arrays.inputs import as_array, as_number
 
 SCALES = (0.03, 1.0, 30.0)  # Branch points hide at one scale and show at another.
 STEPS = (1e-3, 0.7, 50.0)  # A step of 1 would hide a slip in scaling.

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import splitting as sp
-from spaces.backend import HOST, Backend, to_host
+from spaces.arrays.backend import HOST, Backend, to_host
 from splitting.testing import check_function
 from tests.support.catalogue import catalogue
 

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from spaces.inputs import as_array, as_count, as_data, as_finite, as_number, as_positive, as_shape
+from spaces.arrays.inputs import (
+    as_array,
+    as_count,
+    as_data,
+    as_finite,
+    as_number,
+    as_positive,
+    as_shape,
+)
 
 
 @pytest.mark.parametrize(

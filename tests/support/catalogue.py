@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import splitting as sp
-from spaces.backend import HOST, floating
+from spaces.arrays.backend import HOST, floating
 
 SHAPE = (3, 4)
 

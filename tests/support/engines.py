@@ -12,7 +12,7 @@ import numpy as np
 
 import splitting as sp
 from spaces import ArraySpace
-from spaces.backend import Backend, dtype_of, namespace, to_host
+from spaces.arrays.backend import Backend, dtype_of, namespace, to_host
 from splitting.engines.machine import Machine
 
 ROOT = pathlib.Path(__file__).parents[2]

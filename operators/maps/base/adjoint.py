@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import attrs
 
-from operators.bounds import Bound
+from operators.foundation.bounds import Bound
+from operators.foundation.nesting import Composite
 from operators.maps.base.linear_map import LinearMap, Sums
-from operators.nesting import Composite
-from spaces.backend import Array, namespace
-from spaces.tracing.primitives import Author
+from spaces.arrays.backend import Array, namespace
+from spaces.graph.routine import Author
 from spaces.trust import built_in
 
 

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from operators.bounds import Bound, total
-from spaces.backend import Array
+from operators.foundation.bounds import Bound, total
+from spaces.arrays.backend import Array
 
 if TYPE_CHECKING:
     from operators.maps.base.linear_map import LinearMap

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from operators.bounds import Bound, Origin
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.nesting import Composite
 from operators.maps.base.chains import (
     CANCELLATION,
     Chain,
@@ -20,11 +21,10 @@ from operators.maps.base.chains import (
     triangle_bound,
 )
 from operators.maps.base.linear_map import LinearMap, Sums
-from operators.nesting import Composite
 from spaces import ArraySpace, Space
-from spaces.backend import Array, Backend, dtype_of, largest_magnitude
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import Author
+from spaces.arrays.backend import Array, Backend, dtype_of, largest_magnitude
+from spaces.graph.nodes import Node
+from spaces.graph.routine import Author
 from spaces.trust import built_in
 
 _MOST_PRINTED = 8

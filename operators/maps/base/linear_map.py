@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
-from operators.bounds import Bound, Origin
-from operators.changes import glanced_at, made_from
-from operators.data import Datum, attribute_data
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.changes import glanced_at, made_from
+from operators.foundation.data import Datum, attribute_data
 from operators.maps.base.chains import Chain, Terms
 from operators.maps.base.response import Response
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, copy, dtype_of, floating, is_complex, shape_of
+from spaces.arrays.backend import Array, Backend, copy, dtype_of, floating, is_complex, shape_of
+from spaces.arrays.inputs import as_array, as_number
+from spaces.arrays.seal import seals_on
 from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.inputs import as_array, as_number
-from spaces.seal import seals_on
-from spaces.tracing.graph import Node
-from spaces.tracing.primitives import Author, Routine
+from spaces.graph.nodes import Node
+from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
 Sums: TypeAlias = tuple[Array, Array]  # Over each row, and over each column.
@@ -157,19 +157,19 @@ class LinearMap(abc.ABC):
 
     def with_norm(self, norm: float) -> LinearMap:
         """Return the same map with `norm` declared as an upper bound on ‖L‖."""
-        from operators.maps.views import Declared
+        from operators.maps.declared import Declared
 
         return Declared.of(self, Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED))
 
     def to_scipy(self) -> Any:
         """Return the map as a SciPy `LinearOperator` on flattened arrays; blocks are joined."""
-        from operators.maps.export import to_scipy
+        from operators.maps.foreign.export import to_scipy
 
         return to_scipy(self)
 
     def to_pylops(self) -> Any:
         """Return the map as a PyLops operator, whose `dims` and `dimsd` are its shapes."""
-        from operators.maps.export import to_pylops
+        from operators.maps.foreign.export import to_pylops
 
         return to_pylops(self)
 

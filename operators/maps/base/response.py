@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from spaces import ArraySpace
-from spaces.backend import Array, Backend, Shape, dtype_of, is_complex
-from spaces.distributed.array import drawn, layout_of
-from spaces.tracing.primitives import inner
+from spaces.arrays.backend import Array, Backend, Shape, dtype_of, is_complex
+from spaces.distributed.scattered import drawn, layout_of
+from spaces.graph.primitives import inner
 
 # Results within this share of their norm are the same: threads and GPUs add in varying order.
 _SLACK = {"float32": 1e-5, "float64": 1e-10}

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
-from spaces.tracing.graph import BOOL, Node
+from spaces.graph.nodes import BOOL, Node
 from splitting.engines.fused import scalars
 from splitting.engines.fused.layout import Layout, domain
 from splitting.engines.fused.scalars import Value, pair

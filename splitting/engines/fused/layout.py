@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from spaces.backend import Shape
-from spaces.tracing.graph import ELEMENTWISE, Node
+from spaces.arrays.backend import Shape
+from spaces.graph.nodes import ELEMENTWISE, Node
 
 MOST_COMPONENTS = 64
 _FUSIBLE = ELEMENTWISE | {"stack", "stencil", "inner"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from spaces.tracing.graph import Node, ancestors
+from spaces.graph.nodes import Node, ancestors
 from splitting.engines.array import is_computed
 from splitting.engines.fused.layout import MOST_COMPONENTS, Layout, domain
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from spaces.tracing.graph import Node
+from spaces.graph.nodes import Node
 from splitting.engines.fused.kernel import Kernel, Loop
 from splitting.engines.fused.source import Source
 from splitting.engines.fused.tiling import Tiling, group_rows, is_shallow

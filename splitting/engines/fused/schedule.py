@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from spaces.tracing.graph import Node
+from spaces.graph.nodes import Node
 from splitting.engines.array import ArrayInstruction, is_computed
 from splitting.engines.fused.kernel import Kernel
 from splitting.engines.fused.layout import Layout

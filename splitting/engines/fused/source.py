@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 
-from spaces.tracing.graph import BOOL, Node
+from spaces.graph.nodes import BOOL, Node
 from splitting.engines.fused.kernel import LANES, Body, Kernel, Loop
 
 

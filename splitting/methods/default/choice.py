@@ -7,24 +7,24 @@ import attrs
 import numpy as np
 
 from operators import Function
-from operators.data import Sizes
+from operators.foundation.data import Sizes
+from operators.inclusion.facts.monotonicity import forward_constants
 from operators.inclusion.inference import UnknownShape
-from operators.inclusion.monotonicity import forward_constants
 from spaces.trust import built_in
-from splitting.bregman.methods import nonlinear_method
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import FixedPointOperator, Signature, Start, Step
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
+from splitting.methods.bregman import nonlinear_method
 from splitting.methods.default.equilibrate import entry_steps
 from splitting.methods.default.factorised import factorised_method
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.forward_backward import forward_backward
 from splitting.methods.primal_dual import condat_vu, malitsky_tam
-from splitting.objective import assign, with_weights
-from splitting.problem import Problem, from_assignment
+from splitting.problems.objective import assign, with_weights
+from splitting.problems.problem import Problem, from_assignment
 
 # A lone prox begins with this many times the step that would reach across the data.
 _LONG_STEP = 10

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from operators.inclusion.monotonicity import linear_part
+from operators.inclusion.facts.monotonicity import linear_part
 from operators.maps.base import Combination, LinearMap
 from operators.maps.matrix import is_sparse
 from spaces import ArraySpace
-from spaces.backend import to_host
-from splitting.fixed_point.sweep import Sweep
+from spaces.arrays.backend import to_host
+from splitting.iteration.sweep import Sweep
 
 # Scalar steps keep norms in closed form and kernels short, so they stay up to this spread.
 _WIDE = 5.0

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from operators import Function, Identity, LinearMap, Zero
+from operators.inclusion.facts.monotonicity import linear_part
+from operators.inclusion.facts.potentials import potentials
 from operators.inclusion.increment import normal_equations
-from operators.inclusion.monotonicity import linear_part
-from operators.inclusion.potentials import potentials
 from operators.maps.base import Terms
-from operators.maps.entries import block_matrix, is_modest, is_tabulated
 from operators.maps.matrix import Matrix, is_sparse
+from operators.maps.reframed import Reframed
 from operators.maps.scalings import Diagonal, is_scaling
+from operators.maps.solves.entries import block_matrix, is_modest, is_tabulated
 from operators.maps.spectra import is_unmatched
-from operators.maps.views import Reframed
 from spaces import ArraySpace
 from splitting.combinators.balance import Balanced
 from splitting.combinators.penalties import Penalties
 from splitting.combinators.restart import Restarted
-from splitting.fixed_point.base import FixedPointOperator
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import Sweep
 from splitting.methods.default.equilibrate import row_weights
 from splitting.methods.default.lifted import Lifted, Lifting, unweighted
 from splitting.methods.default.sizes import typical_sizes

@@ -14,21 +14,21 @@ import attrs
 import numpy as np
 
 from operators import BlockMetric, Function, Identity, LinearMap, block
-from operators.data import Datum
+from operators.foundation.data import Datum
 from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import Selection, Solved, Values
+from operators.maps.reframed import Reframed
 from operators.maps.scalings import Diagonal
-from operators.maps.views import Reframed
 from spaces import ArraySpace
 from spaces.product import Path
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine
-from splitting.fixed_point.base import Outcome, Point, Signature, Start, Step
-from splitting.fixed_point.residual import Optimality
-from splitting.fixed_point.roles import Roles
-from splitting.fixed_point.sweep import Sweep
+from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
+from splitting.roles import Roles
+from splitting.stopping.optimality import Optimality
 
 # This multiple of I, beside the penalties, makes the linear solve unique.
 _DEFINITE = 1e-30

@@ -4,12 +4,12 @@ import statistics
 from collections.abc import Sequence
 
 from operators import Box, Function, MonotoneOperator
-from operators.data import Sizes
-from operators.functions.calculus import summands
+from operators.foundation.data import Sizes
+from operators.functions.calculus.sums import summands
 from operators.inclusion.table import Inclusion
 from spaces import ArraySpace
-from spaces.backend import largest_magnitude, namespace
-from splitting.fixed_point.residual import coupling_norms, data_sizes
+from spaces.arrays.backend import largest_magnitude, namespace
+from splitting.stopping.optimality import coupling_norms, data_sizes
 
 _ROUNDS = 3
 # A size this small beside a bound is rounding noise, and a bound this large stands for none.

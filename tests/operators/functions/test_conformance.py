@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import splitting as sp
-from spaces.backend import HOST, Backend, to_host
-from spaces.tracing.graph import Graph, ancestors
+from spaces.arrays.backend import HOST, Backend, to_host
+from spaces.graph.nodes import Graph, ancestors
 from splitting.testing import check_function
 from tests.support.catalogue import SHAPE, catalogue
 

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.special
 
 import splitting as sp
-from operators.maps.systems import InexactSolveWarning
+from operators.maps.solves.systems import InexactSolveWarning
 from tests.support.catalogue import catalogue
 
 DOUBLE = catalogue()

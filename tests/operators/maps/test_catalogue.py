@@ -8,8 +8,8 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import splitting as sp
-from operators.maps.systems import LinearSystem
-from spaces.backend import Backend, is_device_array, to_host
+from operators.maps.solves.systems import LinearSystem
+from spaces.arrays.backend import Backend, is_device_array, to_host
 from tests.support.maps import catalogue, dense, flat, normal
 
 MAPS = catalogue()

@@ -6,9 +6,9 @@ import scipy.fft
 from numpy.testing import assert_allclose
 
 import splitting as sp
-from operators.maps import convolution
-from spaces.backend import HOST
-from spaces.tracing.graph import Graph, ancestors
+from operators.maps.catalogue import convolution
+from spaces.arrays.backend import HOST
+from spaces.graph.nodes import Graph, ancestors
 from tests.support.engines import stepped
 from tests.support.maps import dense, normal
 

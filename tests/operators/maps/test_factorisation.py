@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse
 
 import splitting as sp
-from operators.maps import entries
-from operators.maps.factorisation import NormalEquations
+from operators.maps.solves import entries
+from operators.maps.solves.factorisation import NormalEquations
 
 rng = np.random.default_rng(0)
 M = rng.standard_normal((6, 12))

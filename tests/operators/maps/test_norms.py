@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import splitting as sp
-from operators.bounds import Origin
+from operators.foundation.bounds import Origin
 from tests.support.maps import normal
 
 

@@ -7,8 +7,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import splitting as sp
-from operators.maps import iterative
-from operators.maps.systems import InexactSolveWarning, LinearSystem
+from operators.maps.solves import iterative
+from operators.maps.solves.systems import InexactSolveWarning, LinearSystem
 from tests.support.maps import dense, normal
 
 SHAPE = (4, 5)

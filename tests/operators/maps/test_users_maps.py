@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
 import splitting as sp
-from spaces.backend import Backend, to_host
+from spaces.arrays.backend import Backend, to_host
 from tests.support.maps import normal
 
 A, B = normal((6, 6)), normal(6, seed=1)

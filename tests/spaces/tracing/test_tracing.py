@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from spaces.backend import HOST, namespace
-from spaces.tracing.graph import Graph, Untraceable, ancestors, substitute
-from spaces.tracing.primitives import Author, Routine, apply_stencil, traced_or_called
-from spaces.tracing.stencil import Stencil, Tap
+from spaces.arrays.backend import HOST, namespace
+from spaces.graph.nodes import Graph, Untraceable, ancestors, substitute
+from spaces.graph.primitives import apply_stencil
+from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.stencil import Stencil, Tap
 from tests.support.engines import assert_close, directly, noise, stepped
 
 

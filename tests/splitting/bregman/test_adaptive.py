@@ -7,8 +7,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import splitting as sp
-from spaces.backend import Backend, to_host
-from splitting.bregman import adaptive, ratios
+from spaces.arrays.backend import Backend, to_host
+from splitting.combinators.nonlinear import adaptive, ratios
 from tests.support.saddles import START, F, potts_x, potts_y, quietly, steps_of
 
 # Of the map's output, of x and of the objective.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import splitting as sp
-from operators.inclusion.positivity import dense_matrix
+from operators.inclusion.facts.positivity import dense_matrix
 from splitting.analysis.saddle import image
 from tests.support.random_methods import edge, hand_written, preset, stacked
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse.linalg
 
 import splitting as sp
-from operators.bounds import Origin
+from operators.foundation.bounds import Origin
 from tests.support.textbook import BILINEAR, MATRIX, NORM, PLAIN, SMOOTH, F, G, H, at, run
 
 SKEW = sp.linear_monotone(np.array([[0, 1.25], [-1.25, 0]]))

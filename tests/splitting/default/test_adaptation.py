@@ -9,7 +9,7 @@ import scipy.sparse
 
 import splitting as sp
 from benchmarks import problems
-from operators.maps import factorisation
+from operators.maps.solves import factorisation
 from splitting.combinators import scaling
 from tests.support.objectives import matrix_free, random_objective
 from tests.support.runs import assert_identical

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import splitting as sp
-from spaces.backend import Backend, to_host
+from spaces.arrays.backend import Backend, to_host
 from tests.support.engines import after, assert_close, denoiser, noise
 
 CASES = [("device1", np.float64), ("no_float64", np.float32), ("no_float64", np.complex64)]

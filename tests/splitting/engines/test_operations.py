@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from spaces import ArraySpace
-from spaces.backend import namespace
-from spaces.tracing.graph import ELEMENTWISE, ancestors
+from spaces.arrays.backend import namespace
+from spaces.graph.nodes import ELEMENTWISE, ancestors
 from splitting.engines.machine import Machine
 from tests.support.engines import directly, stepped
 

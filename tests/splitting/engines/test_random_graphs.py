@@ -4,9 +4,10 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from spaces.backend import is_complex
-from spaces.tracing.primitives import Routine, apply_stencil, inner
-from spaces.tracing.stencil import Stencil, Tap
+from spaces.arrays.backend import is_complex
+from spaces.graph.primitives import apply_stencil, inner
+from spaces.graph.routine import Routine
+from spaces.stencil import Stencil, Tap
 from tests.support.engines import assert_close, directly, interpret_kernels, noise, stepped
 
 GRIDS = [(1,), (2,), (61,), (1, 5), (2, 2), (5, 1), (29, 3), (40, 2), (6, 6), (23, 2, 2), (3, 3, 3)]

@@ -8,9 +8,9 @@ import pytest
 
 import splitting as sp
 from spaces import ArraySpace
-from spaces.backend import namespace
-from spaces.tracing.graph import ancestors
-from spaces.tracing.primitives import Routine
+from spaces.arrays.backend import namespace
+from spaces.graph.nodes import ancestors
+from spaces.graph.routine import Routine
 from splitting.engines.fused import tiling
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.machine import Machine

@@ -11,7 +11,7 @@ import types
 import pytest
 
 import splitting as sp
-from splitting.solving import lock
+from splitting.solving.checkpoints import lock
 from tests.support.runs import assert_identical, denoising
 
 HOLDER = """

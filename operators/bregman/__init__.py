@@ -1,1 +1,0 @@
-"""Bregman generators, nonlinear maps and couplings."""

@@ -1,0 +1,1 @@
+"""Nonlinear maps, and smooth functions of both sides of a saddle problem."""

@@ -1,0 +1,157 @@
+"""`Coupling`: the smooth function K(x, y) that joins the two sides of a saddle problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+
+from operators.couplings.kernel import Formula, GeneralKernel, constant
+from operators.couplings.terms import DUAL, PRIMAL, Form, Term, composed
+from operators.maps.blocks import parts_of
+from operators.maps.scalings import Identity, scaling
+from operators.maps.wrap import linear
+from operators.pieces import EMPTY, Piece
+from spaces.arrays.inputs import as_number, is_number
+from spaces.product import Path
+from spaces.trust import built_in
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False, init=False)
+class Coupling:
+    """K(x, y), by its gradients `grad_x(x, y)` and `grad_y(x, y)`: `K + K2`, `c * K`, `K.at(L)`.
+
+    With `traced=True` the functions take the array namespace first, as `grad_x(xp, x, y)`, and
+    fuse if they use only its pointwise operations. `value` serves `check_derivative`.
+
+    The rest are optional declarations for certificates and default steps: `lipschitz` is a
+    Lipschitz constant of the whole gradient, and `lipschitz_y` one of `grad_y(x, ·)`.
+    `affine_in_y`, which a run verifies, spares the modified methods an evaluation.
+    """
+
+    terms: tuple[Term, ...]
+    paths: frozenset[Path]  # Every block of x and y, also those that no term uses.
+
+    __array_ufunc__ = None
+
+    def __init__(
+        self,
+        grad_x: Callable[..., Any],
+        grad_y: Callable[..., Any],
+        *,
+        value: Callable[..., Any] | None = None,
+        traced: bool = False,
+        affine_in_y: bool = False,
+        convex_concave: bool = False,
+        lipschitz: float | None = None,
+        lipschitz_y: float | None = None,
+    ) -> None:
+        kernel = GeneralKernel(
+            Formula(grad_x, "`grad_x` of the coupling", traced),
+            Formula(grad_y, "`grad_y` of the coupling", traced),
+            None if value is None else Formula(value, "`value` of the coupling", traced),
+            affine_in_y,
+            convex_concave,
+            constant(lipschitz, "lipschitz"),
+            constant(lipschitz_y, "lipschitz_y"),
+        )
+        term = Term(kernel, {(): Identity()}, {(): Identity()})
+        self.__attrs_init__((term,), frozenset((PRIMAL, DUAL)))
+
+    @staticmethod
+    def of(K: Any) -> "Coupling":
+        """Return ⟨K(x), y⟩ for a linear or nonlinear map, or Σ Kᵢ(x, yᵢ) for a list."""
+        if isinstance(K, Coupling):
+            return K
+        if hasattr(K, "adjoint_derivative"):
+            return K.coupling
+        if isinstance(K, (list, tuple)) and K and not _is_matrix(K):
+            parts = [Coupling.of(part)._on_dual_block(k) for k, part in enumerate(K)]
+            return sum(parts[1:], parts[0])
+        if callable(K) and not hasattr(K, "H"):
+            raise TypeError(
+                "`K` is a plain function. Give its gradients to `Coupling`, or its value and the "
+                "adjoint of its derivative to `NonlinearMap`."
+            )
+        entries, rows, columns = parts_of(scaling(K, "K") if is_number(K) else linear(K), {})
+        terms = [Term(None, {p: L}, {q: Identity()}) for (q, p), L in entries.items()]
+        return assembled(terms, [PRIMAL + p for p in columns] + [DUAL + q for q in rows])
+
+    def at(self, x: Any = None, y: Any = None) -> "Coupling":
+        """Return K(Lx, My) for linear maps L = `x` and M = `y`, which may be `unknowns`."""
+        terms, paths = list(self.terms), set(self.paths)
+        if x is not None:
+            terms = [attrs.evolve(term, x=composed(term.x, linear(x))) for term in terms]
+        if y is not None:
+            terms = [attrs.evolve(term, y=composed(term.y, linear(y))) for term in terms]
+        for prefix, op in ((PRIMAL, x), (DUAL, y)):
+            if op is not None and (L := linear(op)).domain is not None:
+                paths = {path for path in paths if path[:1] != prefix}
+                paths |= {prefix + path for path in parts_of(L, {})[2]}
+        return assembled(terms, paths)
+
+    def with_dual_bound(self, radius: float) -> "Coupling":
+        """Return K with the assumption ‖y‖ ≤ `radius` on the blocks of each nonlinear term."""
+        radius = as_number(radius, "dual_bound", at_least=0)
+        terms = [attrs.evolve(term, radius=radius) if term.kernel else term for term in self.terms]
+        return assembled(terms, self.paths)
+
+    def _on_dual_block(self, k: int) -> "Coupling":
+        terms = [attrs.evolve(t, y={(k, *q): M for q, M in t.y.items()}) for t in self.terms]
+        return assembled(terms, [(*DUAL, k, *p[1:]) if p[:1] == DUAL else p for p in self.paths])
+
+    def layout(self) -> list[Piece]:
+        """Return an empty entry for every block."""
+        return [Piece(path, path, EMPTY) for path in sorted(self.paths)]
+
+    def primal_pieces(self) -> list[Piece]:
+        """Return the rows of K_x, and an empty entry for every block."""
+        pieces = self.layout()
+        for term in self.terms:
+            if term.kernel is None:
+                pieces += [Piece(p, q, L.H) for q, p, L in term.bilinear_pieces()]
+            else:
+                pieces += term.primal_pieces()
+        return pieces
+
+    def dual_pieces(self, form: Form = Form.GENERAL, *, affine: bool = False) -> list[Piece]:
+        """Return the rows of K_y for the nonlinear terms."""
+        return [p for term in self.terms if term.kernel for p in term.dual_pieces(form, affine)]
+
+    def bilinear_pieces(self) -> list[Piece]:
+        """Return the rows of K_y for the bilinear terms."""
+        return [p for term in self.terms if term.kernel is None for p in term.bilinear_pieces()]
+
+    def __add__(self, other: Any) -> "Coupling":
+        if is_number(other) and other == 0:
+            return self
+        other = Coupling.of(other)
+        paths = self.paths | other.paths
+        if paths & {path[:n] for path in paths for n in range(len(path))}:
+            raise ValueError(
+                "One of the couplings takes a tuple where another takes one array. Say which "
+                "unknown each acts on, as in `K.at(x=u)` or `N @ u`, with `u` from `unknowns`."
+            )
+        return assembled([*self.terms, *other.terms], paths)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "Coupling":
+        c = as_number(factor, "the factor of a coupling")
+        return assembled([attrs.evolve(t, weight=c * t.weight) for t in self.terms], self.paths)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return "Coupling" if len(self.terms) == 1 else f"Coupling({len(self.terms)} terms)"
+
+
+def assembled(terms: Sequence[Term], paths: Any) -> Coupling:
+    """Return the coupling that is a sum of terms over the blocks at `paths`."""
+    result = object.__new__(Coupling)
+    result.__attrs_init__(tuple(term for term in terms if term.x and term.y), frozenset(paths))
+    return result
+
+
+def _is_matrix(rows: Sequence[Any]) -> bool:
+    return all(isinstance(row, (list, tuple)) and all(map(is_number, row)) for row in rows)

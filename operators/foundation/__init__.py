@@ -1,0 +1,1 @@
+"""What maps, functions, operators and metrics all rest on."""

@@ -1,0 +1,170 @@
+"""Functions that are known by a callable: a prox, a PyProximal operator or a denoiser."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from operators.foundation.bounds import Origin
+from operators.functions.base import Function, Unavailable
+from operators.functions.helpers.arithmetic import common_step
+from spaces.arrays.backend import Array, Namespace, copy, namespace, shape_of
+from spaces.graph.routine import Author, Routine
+from spaces.trust import built_in
+
+# PyProximal does not say which operators are convex. Its two Huber classes are left out because
+# their `prox` is not the prox of their value.
+_CONVEX_IN_PYPROXIMAL = frozenset(
+    [
+        "AffineSet",
+        "Box",
+        "Euclidean",
+        "EuclideanBall",
+        "HalfSpace",
+        "Hankel",
+        "Intersection",
+        "L1",
+        "L1Ball",
+        "L2",
+        "L21",
+        "L21_plus_L1",
+        "L2Convolve",
+        "Nuclear",
+        "NuclearBall",
+        "Quadratic",
+        "Simplex",
+        "TV",
+    ]
+)
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class Given(Function):
+    """A function whose prox, and perhaps value, are someone else's code."""
+
+    name: str
+    given_prox: Callable[[Array, Array], Array]
+    given_value: Callable[[Array], Any] | None
+    convex: bool
+    separable: bool = False
+
+    def value(self, xp: Namespace, x: Array) -> Any:
+        if self.given_value is None:
+            raise Unavailable(f"{self!r} has no value. `from_prox` takes one as `value`.")
+        return self.given_value(copy(x))
+
+    def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
+        return Routine(self._call, (id(self), "prox"), *self._labels("prox"), Author.USER)(v, step)
+
+    def _call(self, v: Array, step: Array) -> Array:
+        if not (self.separable and shape_of(step)):
+            step = float(common_step(namespace(v), step))
+        return self.given_prox(v, step)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin.DECLARED
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def from_prox(
+    prox: Any,
+    value: Callable[[Array], float] | None = None,
+    *,
+    convex: bool = True,
+    separable: bool = False,
+) -> Function:
+    """Return the function f for which `prox(v, step)` minimises step·f(x) + ½‖x − v‖².
+
+    Certificates take your word that f is convex. `value(x)` is needed only to evaluate f, and
+    `separable=True` lets `step` be an array.
+
+    >>> positive = from_prox(lambda v, step: np.maximum(v, 0))
+    >>> positive.conjugate.prox([2.0, -1.0])
+    array([ 0., -1.])
+    """
+    if hasattr(prox, "proxdual") and value is None:
+        return from_pyproximal(prox, convex=None if convex else False)
+    if not _accepts(prox, 2) or hasattr(prox, "proxdual"):
+        raise TypeError("`prox` must be a callable that takes `(v, step)` and returns an array.")
+    if value is not None and not _accepts(value, 1):
+        raise TypeError("`value` must be a callable that takes `x` and returns a number.")
+    return Given(f"from_prox({_name(prox)})", prox, value, bool(convex), bool(separable))
+
+
+def from_pyproximal(op: Any, *, convex: bool | None = None) -> Function:
+    """Return a PyProximal operator as a function. It sees its argument flattened.
+
+    PyProximal's own convex classes count as convex; for any other say `convex=True` if it is.
+    """
+    if not (hasattr(op, "prox") and callable(op)):
+        raise TypeError(f"`op` must be a PyProximal operator, not {type(op).__name__}.")
+    kind = type(op)
+    convex = _is_convex(op) if convex is None else convex
+
+    def prox(v: Array, step: float) -> Array:
+        return op.prox(v.ravel(), step).reshape(v.shape)
+
+    def value(x: Array) -> float:
+        return _value(op, x.ravel())
+
+    return Given(f"pyproximal.{kind.__name__}", prox, value, bool(convex))
+
+
+def _is_convex(op: Any) -> bool:
+    kind = type(op)
+    if not kind.__module__.startswith("pyproximal."):
+        return False
+    if kind.__name__ == "VStack":
+        return all(map(_is_convex, op.ops))
+    return kind.__name__ in _CONVEX_IN_PYPROXIMAL
+
+
+def _value(op: Any, x: Array) -> float:
+    if type(op).__name__ == "VStack":  # Its own sum would count an indicator's True as 1.
+        if hasattr(op, "nn"):
+            parts = np.split(x, np.cumsum(op.nn)[:-1])
+        else:
+            parts = [restriction.matvec(x) for restriction in op.restr]
+        return sum(map(_value, op.ops, parts))
+    result = op(x)
+    if isinstance(result, (bool, np.bool_)):  # Its indicators say whether x is inside.
+        return 0.0 if result else math.inf
+    return float(np.real(result))
+
+
+def from_denoiser(denoiser: Callable[..., Array]) -> Function:
+    """Return a term whose prox is `denoiser(v)`, or `denoiser(v, sigma)` with sigma = √step.
+
+    The second form is used if the denoiser needs two arguments; a weight on the term then scales
+    sigma². A denoiser is in general no prox, so a run with it is never certified.
+    """
+    takes_level = not _accepts(denoiser, 1)
+    if takes_level and not _accepts(denoiser, 2):
+        raise TypeError("`denoiser` must be a callable that takes `v`, or `(v, sigma)`.")
+
+    def prox(v: Array, step: float) -> Array:
+        return denoiser(v, math.sqrt(step)) if takes_level else denoiser(v)
+
+    return Given(f"from_denoiser({_name(denoiser)})", prox, None, convex=False)
+
+
+def _accepts(function: Any, count: int) -> bool:
+    """Say whether `function` can be called with this many arguments, as far as one can tell."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # Compiled code may have no signature.
+        pass
+    return True
+
+
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", type(function).__name__)

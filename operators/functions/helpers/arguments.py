@@ -1,0 +1,46 @@
+"""Fields for the data of a function, checked when the function is made."""
+
+import operator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from spaces.arrays.inputs import as_data, as_number
+from spaces.arrays.seal import seal
+
+
+def data_field(name: str, default: Any = attrs.NOTHING, **rules: bool) -> Any:
+    """Return a field that holds a finite number or array; `rules` are those of `as_data`."""
+
+    def convert(value: Any, owner: object) -> Any:
+        data = as_data(value, name, **rules)
+        seal(owner, f"`{name}` of {type(owner).__name__}", value, data)
+        return data
+
+    return attrs.field(default=default, converter=attrs.Converter(convert, takes_self=True))
+
+
+def number_field(name: str, default: Any = attrs.NOTHING, **bounds: float) -> Any:
+    """Return a field that holds a finite number; `bounds` are those of `as_number`."""
+
+    def convert(value: Any) -> float:
+        return as_number(value, name, **bounds)
+
+    return attrs.field(default=default, converter=convert)
+
+
+def axis_field(default: Any) -> Any:
+    """Return a field that holds an axis or a tuple of them."""
+
+    def convert(axis: Any) -> Any:
+        if axis is None:
+            return None
+        try:
+            return tuple(map(operator.index, axis)) if np.ndim(axis) else operator.index(axis)
+        except TypeError:
+            raise TypeError(
+                f"`axis` must be an integer or a tuple of them, not {axis!r}."
+            ) from None
+
+    return attrs.field(default=default, converter=convert)

@@ -1,0 +1,1 @@
+"""What theorems and stopping tests ask of an inclusion."""

@@ -1,0 +1,141 @@
+"""Is the operator of an inclusion monotone, and is its forward part cocoercive?"""
+
+from typing import NamedTuple
+
+from operators.foundation.bounds import Bound, Origin, total
+from operators.inclusion.facts.positivity import Blocks, Split, scaled_norm, symmetric_blocks
+from operators.inclusion.table import Inclusion, Row, Rows, is_symmetric, label, linear_blocks
+from operators.maps.base import Combination, triangle_bound
+from operators.maps.solves.eigenvalues import lowest_eigenvalue
+from operators.maps.spectra import is_unmatched
+from operators.maps.wrap import maps_in
+from operators.monotone.linear import LinearOperator
+
+
+class Monotonicity(NamedTuple):
+    """How maximal monotonicity is known or, with no origin, what stands in the way."""
+
+    origin: Origin | None
+    obstacle: str = ""
+
+
+def monotonicity(inclusion: Inclusion, *, forward: bool = False) -> Monotonicity:
+    """Examine A or, with `forward`, the forward part B."""
+    name, rows = ("B", inclusion.forward) if forward else ("A", inclusion.operator)
+    if obstacle := unmatched_adjoint(inclusion):
+        return Monotonicity(None, obstacle)
+    own = [] if forward else [(k, A, 1.0) for k, A in enumerate(inclusion.diagonal) if A]
+    for k, row in enumerate(rows):
+        for (chain, source), c in row.items():
+            if source.field is None or getattr(source.field, "is_joint_gradient", False):
+                own += [(k, source.field, c)] * (source.field is not None)
+            elif chain or c < 0 or source.at != ((k, 0),):
+                return Monotonicity(None, f"{name} has {source.field.symbol} between two blocks")
+            else:
+                own.append((k, source.field, c))
+    origins, moduli = [Origin.PROVED], [0.0] * len(rows)
+    for k, operator, c in own:
+        origin = getattr(operator, "monotone", None) if c > 0 else None
+        if origin is None:
+            kind = "convex" if getattr(operator, "function", None) else "monotone"
+            what = getattr(operator, "function", None) or operator
+            where = f"block {label(inclusion.paths[k])} of {name}"
+            return Monotonicity(None, f"{what!r} in {where} is not known to be {kind}")
+        origins.append(origin)
+        moduli[k] += 0.0 if forward else c * operator.strong_monotonicity
+    origin = _linear_origin(inclusion, symmetric_blocks(linear_part(rows)), moduli)
+    if origin is None:
+        return Monotonicity(
+            None,
+            f"the linear blocks of {name} are neither skew nor known to be positive (declare one "
+            "on the diagonal with `linear_monotone`)",
+        )
+    return Monotonicity(max(origin, *origins))
+
+
+def unmatched_adjoint(inclusion: Inclusion) -> str:
+    """Name a map whose adjoint is not its transpose, which every theorem takes for granted."""
+    entries = [entry for _, _, entry in inclusion.all_entries()]
+    chains = [atom for entry in entries for atom in getattr(entry, "chain", ())]
+    parts = (part for L in maps_in([*entries, *chains]) for part in L.foreign_parts())
+    wrong = next(filter(is_unmatched, parts), None)
+    return "" if wrong is None else f"the adjoint of {wrong!r} is not exact (`check=False`)"
+
+
+def linear_part(rows: Rows) -> Blocks:
+    """Return the linear terms of some rows, by block."""
+    linear: list[Row] = [{key: c for key, c in row.items() if key[1].field is None} for row in rows]
+    return linear_blocks(linear) or {}
+
+
+def _linear_origin(inclusion: Inclusion, blocks: Blocks, moduli: list[float]) -> Origin | None:
+    if all(i == j for i, j in blocks):
+        lowest = {i: lowest_eigenvalue(terms)[0] for (i, _), terms in blocks.items()}
+        if all(value is not None and value + moduli[i] >= 0 for i, value in lowest.items()):
+            return Origin.PROVED
+    else:  # Lend each block's known positivity to the diagonal, where it can outweigh the rest.
+        blocks = dict(blocks)
+        for k in {i for i, j in blocks if i == j}:
+            value = lowest_eigenvalue(blocks[k, k])[0]
+            if value is not None and value > 0:
+                blocks[k, k] = {(): value}
+    return Split.of(inclusion, blocks).shifted([-m for m in moduli]).is_semidefinite()
+
+
+def forward_constants(inclusion: Inclusion) -> list[Bound] | None:
+    """Return Lᵢ with ⟨Bz − Bw, z − w⟩ ≥ Σ ‖Bᵢz − Bᵢw‖²/Lᵢ, or None if B has none."""
+    bounds: list[list[Bound | None]] = [[] for _ in inclusion.paths]
+    for k, row in enumerate(inclusion.forward):
+        for (chain, source), c in row.items():
+            if source.field is None:
+                continue
+            is_own = not chain and c > 0 and source.at == ((k, 0),)
+            bound = getattr(source.field, "cocoercivity_bound", None)
+            is_joint = getattr(source.field, "is_joint_gradient", False)
+            bounds[k].append(bound * c if bound and (is_own or is_joint) else None)
+    blocks = linear_part(inclusion.forward)
+    if all(i == j for i, j in blocks):
+        for (k, _), terms in blocks.items():
+            bounds[k].append(_as_operator(terms).cocoercivity_bound)
+    else:  # Coupled blocks are cocoercive together if they are symmetric and positive.
+        rows = tuple(
+            {k: c for k, c in row.items() if k[1].field is None} for row in inclusion.forward
+        )
+        if not is_symmetric(rows) or _linear_origin(inclusion, blocks, [0.0] * len(rows)) is None:
+            return None
+        norm = scaled_norm({p: triangle_bound(t) for p, t in blocks.items()}, [1.0] * len(rows))
+        for k in {i for i, _ in blocks}:
+            bounds[k].append(norm)
+    sums = [bound for own in bounds if (bound := total(own)) is not None]
+    return sums if len(sums) == len(bounds) else None
+
+
+def _as_operator(terms: dict) -> LinearOperator:
+    atoms = [atom for chain in terms for atom in reversed(chain) if atom.domain is not None]
+    space = atoms[0].domain if atoms else None
+    return LinearOperator(Combination(terms, space, space))
+
+
+def is_saddle(inclusion: Inclusion) -> bool:
+    """Say whether A + B is convex subdifferentials, one for each block, plus a skew coupling."""
+    A, blocks = linear_blocks(inclusion.operator), range(len(inclusion.paths))
+    if A is None or any(i != j for i, j in symmetric_blocks(A)):
+        return False
+    gradients = all(
+        not chain and c > 0 and s.at == ((k, 0),) and getattr(s.field, "is_subdifferential", False)
+        for k in blocks
+        for (chain, s), c in inclusion.forward[k].items()
+    )
+    own = (part for k in blocks for part in block_operator(inclusion, k))
+    return gradients and all(part.is_subdifferential for part in own)
+
+
+def block_operator(inclusion: Inclusion, k: int) -> list:
+    """Return the operators whose sum is the diagonal block k of A."""
+    terms = {
+        ch: c
+        for (ch, s), c in inclusion.operator[k].items()
+        if s.field is None and s.at == ((k, 0),)
+    }
+    own = inclusion.diagonal[k]
+    return [own] * (own is not None) + ([_as_operator(terms)] if terms else [])

@@ -1,0 +1,1 @@
+"""Linear operators of other libraries as our maps, and ours as theirs."""

@@ -1,0 +1,1 @@
+"""Linear systems in sums of maps, and the entries and spectra that they need."""

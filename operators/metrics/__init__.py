@@ -1,0 +1,1 @@
+"""Metrics P: the part of an inclusion that the user chooses."""

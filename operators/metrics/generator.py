@@ -1,0 +1,179 @@
+"""`Generator`: a convex J whose gradient is a metric."""
+
+import abc
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from operators.foundation.bounds import Origin
+from operators.foundation.calls import checked_step, finish
+from operators.foundation.data import Datum, attribute_data, brief
+from operators.functions.base import Function
+from operators.maps.scalings import scaling
+from operators.metrics.base import Metric
+from operators.pieces import FieldEntry, Piece
+from spaces.arrays.backend import Array, Namespace, dtype_of, extremes, is_complex, namespace
+from spaces.arrays.inputs import as_finite, as_positive
+from spaces.graph.primitives import inner
+from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.product import Path
+from spaces.trust import built_in, is_built_in
+
+
+@built_in
+class Generator(Metric):
+    """A strictly convex J, with the divergence B(u, v) = J(u) − J(v) − ⟨∇J(v), u − v⟩.
+
+    As a metric it is ∇J, so `J / tau` can be a diagonal block of a `BlockMetric`. A Bregman step
+    stays in the domain of J, which therefore acts as a constraint.
+
+    To write your own, subclass it with three formulas on the array namespace `xp`: `potential`
+    is J, `mirror` is ∇J and `inverse` undoes `mirror`. Declare the open interval `bounds` in
+    which entries lie, and whether J is `separable`, a sum over entries: then it has the proxes
+    of boxes, simplices and `L1`. Certificates use `strong_convexity`.
+    """
+
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    separable: ClassVar[bool] = False
+    strong_convexity: ClassVar[float] = 0.0
+    # True if B(u, v) is finite for u on the boundary, and tends to zero as v tends to u.
+    reaches_boundary: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def potential(self, xp: Namespace, x: Array) -> Any:
+        """Return J(x)."""
+
+    @abc.abstractmethod
+    def mirror(self, xp: Namespace, x: Array) -> Array:
+        """Return ∇J(x), the mirror coordinates of x."""
+
+    @abc.abstractmethod
+    def inverse(self, xp: Namespace, m: Array) -> Array:
+        """Return the x with ∇J(x) = m."""
+
+    def value(self, x: Any) -> float:
+        """Return J(x)."""
+        x = self.checked(x, "`x`", closed=True)
+        return float(self.potential(namespace(x), x))
+
+    def divergence(self, u: Any, v: Any) -> float:
+        """Return B(u, v). `u` may lie on the boundary of the domain."""
+        u, v = self.checked(u, "`u`", closed=True), self.checked(v, "`v`")
+        if u.shape != v.shape:
+            raise ValueError(f"`u` has shape {u.shape} and `v` has {v.shape}. They must agree.")
+        return self.value(u) - self.value(v) - float(inner(self.apply(v), u - v))
+
+    def prox(self, f: Function, v: Any, step: Any = 1.0) -> Array:
+        """Return the minimiser of step·f(x) + B(x, v)."""
+        from operators.metrics.mirror_prox import MirrorProx
+
+        v = self.checked(v, "`v`")
+        for datum in f.data():
+            datum.check_fits(tuple(v.shape), "`v`")
+        prox = MirrorProx.of(self, f)
+        with np.errstate(all="ignore"):
+            return finish(prox(self.apply(v), checked_step(step, v, prox))[0], v)
+
+    def checked(self, x: Any, name: str, *, closed: bool = False) -> Array:
+        """Return `x` as an array, after refusing entries outside the domain."""
+        x = as_finite(x, name.strip("`"))
+        if is_complex(x):
+            raise TypeError(f"{name} is complex, but {self!r} is defined for real arrays.")
+        low, high = self.bounds
+        for entry in extremes(x):
+            if not (low <= entry <= high if closed else low < entry < high):
+                raise ValueError(
+                    f"{name} has the entry {entry:g}, outside the domain {low:g} < x < {high:g} "
+                    f"of {self!r}. Move it inside; a run finds its own start if you give none."
+                )
+        return x
+
+    @property
+    def centre(self) -> float:
+        """An entry in the interior of the domain."""
+        low, high = self.bounds
+        if math.isfinite(low + high):
+            return (low + high) / 2
+        return min(max(0.0, low + 1), high - 1)
+
+    def inside(self, x: Array) -> Array:
+        """Return `x` with entries that rounding has put on the boundary moved just off it."""
+        xp, rounding = namespace(x), np.finfo(dtype_of(x))
+        for bound, limit, sign in zip(self.bounds, (xp.maximum, xp.minimum), (1, -1), strict=True):
+            if math.isfinite(bound):
+                gap = max(abs(bound) * float(rounding.eps), float(rounding.tiny))
+                x = limit(x, bound + sign * gap)
+        return x
+
+    def modulus(self, largest: float) -> float:
+        """Return the modulus of strong convexity where no entry exceeds `largest`."""
+        return self.strong_convexity
+
+    @property
+    def origin(self) -> Origin:
+        """How the traits are known."""
+        return Origin.PROVED if is_built_in(self) else Origin.DECLARED
+
+    def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
+        if row != column:
+            raise ValueError(f"{self!r} stands off the diagonal of P. It belongs on it.")
+        return [Piece(row, column, FieldEntry(self, ((column, 0),)))]
+
+    def __truediv__(self, step: Any) -> Metric:
+        return Stepped(self, as_positive(step, "step"))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    # What the library calls. A generator is the field ∇J of its block.
+
+    @property
+    def symbol(self) -> str:
+        return f"∇{type(self).__name__}"
+
+    def data(self) -> Iterable[Datum]:
+        return attribute_data(self)
+
+    def apply(self, *blocks: Array) -> Array:
+        """Return ∇J of a clean, perhaps symbolic, array."""
+        return self._run("mirror", self.mirror, blocks[0])
+
+    def point(self, m: Array) -> Array:
+        """Return the point with the clean, perhaps symbolic, mirror coordinates `m`."""
+        return self._run("inverse", self.inverse, m)
+
+    def _run(self, what: str, formula: Callable[..., Array], argument: Array) -> Array:
+        author = Author.LIBRARY if self.origin is Origin.PROVED else Author.USER
+        routine = Routine(
+            lambda x: formula(namespace(x), x),
+            (id(self), what),
+            f"`{what}` of {self!r}",
+            "",
+            author,
+        )
+        return traced_or_called(formula, routine, argument)
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class Stepped(Metric):
+    """A metric divided by a step: a number, or one for each entry."""
+
+    metric: Metric
+    step: Array
+
+    def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
+        weight = scaling(1 / self.step, "step")
+        ((chain, c),) = weight.terms.items()
+        for piece in self.metric.pieces(row, column):
+            entry = piece.entry
+            if isinstance(entry, FieldEntry):
+                yield piece._replace(entry=attrs.evolve(c * entry, chain=chain + entry.chain))
+            else:
+                yield piece._replace(entry=weight @ entry if chain else c * entry)
+
+    def __repr__(self) -> str:
+        return f"{self.metric!r} / {brief(self.step)}"

@@ -1,0 +1,151 @@
+"""Turn what users pass into clean floating-point arrays, numbers and shapes."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import numpy as np
+
+from spaces.arrays.backend import (
+    Array,
+    Backend,
+    Shape,
+    dtype_of,
+    extremes,
+    is_complex,
+    is_device_array,
+    largest_magnitude,
+    shape_of,
+)
+from spaces.distributed.exchange import imported, is_distributed
+from spaces.distributed.scattered import layout_of
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return `value` as a float32, float64 or complex array, without copying a clean one."""
+    if not is_device_array(value):
+        value = _as_numpy(value, name)
+    dtype = dtype_of(value)
+    if dtype.kind not in "biufc":
+        raise TypeError(f"`{name}` must hold numbers, but its dtype is {dtype}.")
+    if 0 in value.shape:
+        raise ValueError(f"`{name}` is empty (shape {value.shape}). Pass at least one entry.")
+    if dtype.kind == "c":
+        clean = np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    elif dtype.kind == "f":
+        clean = np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    else:
+        clean = Backend.of(value).widest
+    return value if dtype == clean else Backend.of(value).put(value, clean)
+
+
+def _as_numpy(value: Any, name: str) -> Array:
+    if type(value) is np.ndarray or layout_of(value):
+        return value
+    if is_distributed(value):
+        return imported(value, name)
+    if _hides_entries(value):
+        raise ValueError(
+            f"`{name}` is a masked array, and its hidden entries would be read as data. Fill them "
+            f"(`{name}.filled(0)`) and give them zero weight, or leave them out with a mask map."
+        )
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
+        raise TypeError(f"`{name}` must be an array of numbers, not {type(value).__name__}.")
+    return array
+
+
+def _hides_entries(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_hides_entries(part) for part in value if not isinstance(part, (int, float)))
+    return bool(np.ma.is_masked(value))
+
+
+def as_finite(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+    """Return `as_array(value)`, refusing NaN and, unless allowed, infinite entries."""
+    array = as_array(value, name)
+    largest = largest_magnitude(array)
+    if math.isnan(largest) or (math.isinf(largest) and not allow_infinite):
+        raise ValueError(
+            f"`{name}` contains {'NaN' if math.isnan(largest) else 'infinite'} entries, which "
+            "would spread through every iterate. Replace or remove them."
+        )
+    return array
+
+
+def as_data(value: Any, name: str, *, real: bool = False, allow_infinite: bool = False) -> Array:
+    """Return a finite array, or a Python number, which never changes an array's precision."""
+    array = as_finite(value, name, allow_infinite=allow_infinite)
+    if real and is_complex(array):
+        raise TypeError(f"`{name}` must be real, but it is complex. Pass its real part or modulus.")
+    if array.shape == ():
+        return complex(array) if is_complex(array) else float(array)
+    return array
+
+
+def as_positive(value: Any, name: str) -> Array:
+    """Return a positive number or an array of positive entries."""
+    data = as_data(value, name, real=True)
+    smallest = extremes(data)[0]
+    if smallest <= 0:
+        found = "has the entry" if shape_of(data) else "is"
+        raise ValueError(f"`{name}` must be positive, but it {found} {smallest:g}.")
+    return data
+
+
+def as_number(
+    value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf
+) -> float:
+    """Return a finite Python float within the given bounds."""
+    if not is_number(value):
+        raise TypeError(f"`{name}` must be a real number, not {type(value).__name__}.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"`{name}` must be finite, but it is {number}.")
+    if number <= above:
+        bound = "positive" if above == 0 else f"greater than {above:g}"
+        raise ValueError(f"`{name}` must be {bound}, but it is {number:g}.")
+    if number < at_least:
+        raise ValueError(f"`{name}` must be at least {at_least:g}, but it is {number:g}.")
+    return number
+
+
+def as_count(value: Any, name: str, *, at_least: int = 0) -> int:
+    """Return a whole number that is at least `at_least`; 1e4 is accepted."""
+    number = as_number(value, name, at_least=at_least)
+    if not number.is_integer():
+        raise ValueError(f"`{name}` must be a whole number, but it is {number:g}.")
+    return int(number)
+
+
+def is_number(value: object) -> bool:
+    """Say whether `value` is a real scalar of Python or NumPy."""
+    if isinstance(value, np.ndarray):
+        return value.shape == () and value.dtype.kind in "iuf"
+    return isinstance(value, (float, numbers.Real))
+
+
+def as_shape(value: Any, name: str = "shape") -> Shape:
+    """Return a tuple of positive Python integers."""
+    try:
+        shape = tuple(operator.index(n) for n in (value if np.ndim(value) else (value,)))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be an integer or a tuple of integers, such as `image.shape`, "
+            f"not {type(value).__name__}."
+        ) from None
+    if any(n < 1 for n in shape):
+        raise ValueError(f"`{name}` is {shape}, but every side must be at least 1.")
+    return shape
+
+
+def broadcasts_to(small: Shape, shape: Shape) -> bool:
+    """Say whether an array of shape `small` can stand for one of shape `shape`."""
+    pairs = zip(reversed(small), reversed(shape), strict=False)
+    return len(small) <= len(shape) and all(m in (1, n) for m, n in pairs)

@@ -1,0 +1,152 @@
+"""`BregmanMonitor`: a callback that tests, along a run, what the theorems assume and conclude."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from operators.inclusion.mirror import mirror_updates
+from operators.inclusion.start import partials_of
+from operators.inclusion.table import Row, settled_sum
+from operators.inclusion.updates import Values
+from spaces.arrays.backend import Array, dtype_of, like
+from spaces.arrays.inputs import as_number
+from spaces.graph.primitives import inner
+from splitting.certificates.ellipticity import Ellipticity, split_metric
+from splitting.iteration.sweep import Sweep
+
+if TYPE_CHECKING:
+    from splitting.solving.result import Result
+
+_QUADRATURE_POINTS = 8
+
+
+class BregmanMonitor:
+    """A `callback` for `solve` that watches ‖y‖ and checks the Fejér and descent inequalities.
+
+    ‖y‖ is compared with `dual_bound`, by default the problem's. Given a critical point
+    `solution` = ẑ = (x̂, ŷ) or a `Result`, each step of a plain `pdbs` is tested for
+    ellipticity, B⁰(z⁺, z) ≥ 0; Fejér monotonicity, B⁰(ẑ, z⁺) + B⁰(z⁺, z) ≤ B⁰(ẑ, z); and
+    descent, the sum of those from the first iterate on.
+
+    `violations` maps "dual bound", "ellipticity", "Fejér" and "descent" to the iterations at
+    which they failed. `dual_norms` and `distances` list ‖y‖ and B⁰(ẑ, z). With `stop=True`
+    the first violation ends the run. Use one monitor for one run.
+    """
+
+    def __init__(
+        self, solution: Any = None, *, dual_bound: float | None = None, stop: bool = False
+    ) -> None:
+        is_result = hasattr(solution, "status")
+        self._solution = (solution.x, solution.y) if is_result else solution
+        if solution is not None and not is_result and not isinstance(solution, (tuple, list)):
+            self._solution = solution, None
+        self._bound = (
+            None if dual_bound is None else as_number(dual_bound, "dual_bound", at_least=0)
+        )
+        self._stop = stop
+        self._previous: list[Array] = []
+        self._travelled = self._slack = 0.0
+        self.violations: dict[str, list[int]] = {}
+        self.dual_norms: list[float] = []
+        self.distances: list[float] = []
+
+    def __call__(self, result: "Result") -> bool:
+        roles = result.method.roles
+        z = [datum and datum.value for datum in roles.start(result.x, result.y)]
+        failed = ["dual bound"] * self._exceeds_bound(result.method, z)
+        if self._solution is not None:
+            failed += self._failed_inequalities(result.method, z)
+        for name in failed:
+            self.violations.setdefault(name, []).append(result.iterations)
+        return self._stop and bool(failed)
+
+    def _exceeds_bound(self, T: Any, z: list[Array]) -> bool:
+        def norm(blocks: Any) -> float:
+            return math.sqrt(sum(float(inner(z[k], z[k])) for k in blocks))
+
+        self.dual_norms.append(norm(T.roles.dual.values()))
+        if self._bound is not None:
+            return self.dual_norms[-1] > self._bound
+        sources = partials_of(T.sweep.inclusion) if T.sweep is not None else []
+        return any(
+            norm(k for k, _ in source.at[-len(term.y) :]) > term.radius
+            for source in sources
+            if (term := source.field.term).radius is not None
+        )
+
+    def _failed_inequalities(self, T: Any, z: list[Array]) -> list[str]:
+        if not self._previous:
+            self._begin(T, z)
+        distance, rounding = _divergence(T, self._reference, z)
+        self.distances.append(distance)
+        previous, self._previous = self._previous, z
+        if not previous:
+            return []
+        step, more = _divergence(T, z, previous)
+        self._travelled += step
+        self._slack += rounding + more
+        excess = {
+            "ellipticity": -step - more,
+            "Fejér": distance + step - self.distances[-2] - 2 * rounding - more,
+            "descent": distance + self._travelled - self.distances[0] - self._slack,
+        }
+        return [name for name, amount in excess.items() if amount > 0]
+
+    def _begin(self, T: Any, z: list[Array]) -> None:
+        found = Ellipticity.find(T.inclusion, T.plan) if isinstance(T, Sweep) else None
+        if found is None or found.modified or any(T.inclusion.momentum):
+            raise TypeError(
+                "The Fejér and descent inequalities are those of plain `pdbs`, with fixed steps and "
+                "no inertia or averaging. Leave out `solution` to watch only the bound on y."
+            )
+        given = T.roles.start(*self._solution)
+        if any(d is None or d.shape != b.shape for d, b in zip(given, z, strict=True)):
+            raise ValueError("`solution` must be a pair (x, y) with the shapes of the iterates.")
+        self._reference = [like(d.value, b) for d, b in zip(given, z, strict=True)]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"BregmanMonitor: {len(self.dual_norms)} iterations, ‖y‖ ≤ {max(self.dual_norms, default=0):.4g}"
+        ]
+        lines += [
+            f"  {name} failed {len(steps)} times, first in iteration {steps[0]}"
+            for name, steps in self.violations.items()
+        ]
+        return "\n".join(lines if self.violations else [*lines, "  nothing failed"])
+
+
+def _divergence(T: Sweep, u: list[Array], v: list[Array]) -> tuple[float, float]:
+    """Return B⁰(u, v), and a bound on its rounding error."""
+    inclusion, rounding = T.inclusion, np.finfo(dtype_of(v[0]))
+    own, rest = split_metric(inclusion)
+    rows = settled_sum((rest, 1.0), (inclusion.forward, -1.0))
+    updates = {update.block: update for update in mirror_updates(T.plan)}
+    total = size = 0.0
+    for k, update in updates.items():
+        if not update.is_scalar:
+            raise TypeError("The monitor needs one step for each block with a generator.")
+        J = update.prox.generator
+        inside = J.inside(
+            v[k]
+        )  # The run knows what lies beyond underflow, but its output does not.
+        slope = float(inner(J.apply(inside), u[k] - inside))
+        parts = J.value(u[k]), -J.value(inside), -slope
+        total += update.diagonal[()] * sum(parts)
+        size += update.diagonal[()] * sum(map(abs, parts))
+    rows = [row if k in updates else row | own[k] for k, row in enumerate(rows)]
+    # What remains of J⁰ is known only by its gradient, which is integrated from v to u.
+    move = [a - b for a, b in zip(u, v, strict=True)]
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
+    for t, weight in [(0.0, -1.0), *zip((nodes + 1) / 2, weights / 2, strict=True)]:
+        slopes = _slopes(rows, [b + float(t) * d for b, d in zip(v, move, strict=True)], move)
+        total += weight * sum(slopes)
+        size += abs(weight) * sum(map(abs, slopes))
+    size += sum(abs(slope) for slope in _slopes(rows, v, v))
+    return float(total), 100 * float(rounding.eps) * size
+
+
+def _slopes(rows: Sequence[Row], z: list[Array], move: list[Array]) -> list[float]:
+    values = Values(z)
+    return [float(inner(values.total(row, d), d)) for row, d in zip(rows, move, strict=True)]

@@ -1,1 +1,0 @@
-"""Bregman metrics and nonconvex saddle problems."""

@@ -1,0 +1,163 @@
+"""What is proved about a sweep whose metric is the gradient of J⁰ = J − K."""
+
+import attrs
+import numpy as np
+
+from operators import Simplex
+from operators.inclusion.mirror import mirror_updates
+from operators.inclusion.plan import Plan
+from operators.inclusion.table import Inclusion, is_symmetric, same_terms, settled_sum
+from operators.metrics.generators import Entropy, PNorm
+from operators.metrics.mirror_prox import MirrorProx
+from splitting.certificates.certificate import Certificate, Condition, compare
+from splitting.certificates.claims import CONVERGES, About, Claim
+from splitting.certificates.ellipticity import Ellipticity
+
+VALKONEN = 'Valkonen, "First-order primal-dual methods for nonsmooth non-convex optimisation"'
+_BAUSCHKE = 'Bauschke, Bolte and Teboulle, "A descent lemma beyond Lipschitz gradient continuity"'
+_GAP = "the gap at the mean of n iterates, against any u, is "
+
+
+def bregman_certificate(inclusion: Inclusion, plan: Plan) -> Certificate:
+    """Test ellipticity, and claim convergence only for a convex–concave problem."""
+    found, lam = Ellipticity.find(inclusion, plan), _inertia(inclusion)
+    if found is None or lam is None or (lam and found.modified):
+        return Certificate(
+            False,
+            "no theorem recognises this nonlinear metric",
+            advice="The theorems are for `pdbs`, with or without inertia, and for the standard "
+            "variant of `modified_pdps` without it.",
+        )
+    proxes = {update.block: update.prox for update in mirror_updates(plan)}
+    convex = Condition("the terms other than K are convex functions", _are_convex(inclusion))
+    saddle = Condition(
+        "K is convex–concave" + " (declared)" * bool(found.terms),
+        all(
+            t.kernel is not None and t.kernel.convex_concave and t.weight > 0
+            for t, _, _ in found.terms
+        ),
+    )
+    steps, weakly, advice = _step_conditions(found, lam, bool(proxes))
+    theorem = f"{VALKONEN}, Theorem {8 if found.modified else 7 if lam else 2}"
+    if not saddle.holds:
+        conditions = [convex, *steps, Condition("K is convex–concave", False)]
+        is_local = convex.holds and all(condition.holds for condition in steps)
+        claims = _local_claims(inclusion, found, bool(proxes)) if is_local else []
+        return Certificate(False, f"{theorem} (local)", conditions, claims, found.constants, advice)
+    if not any(found.dual) and not lam:
+        theorem = _BAUSCHKE
+    conditions = [convex, saddle, *steps]
+    if proxes:
+        conditions.append(_boundary(inclusion, found, proxes))
+    rate = "O(1/n)" if lam or found.modified else "at most B⁰(u, z₀)/n, if z₀ is feasible"
+    gap = Claim(_GAP + rate, About.MEAN)
+    certificate = Certificate.of(theorem, conditions, [CONVERGES, gap], found.constants, advice)
+    if not certificate.covered and convex.holds and weakly:
+        return attrs.evolve(certificate, claims=(gap,), advice=advice or "Use `average=True`.")
+    return certificate
+
+
+def _are_convex(inclusion: Inclusion) -> bool:
+    forward = inclusion.forward
+    fields = [source.field for row in forward for _, source in row if source.field is not None]
+    linear = tuple({key: c for key, c in row.items() if key[1].field is None} for row in forward)
+    operators = [*filter(None, inclusion.diagonal), *fields]
+    return is_symmetric(linear) and all(getattr(A, "is_subdifferential", False) for A in operators)
+
+
+def _inertia(inclusion: Inclusion) -> float | None:
+    """Return λ if the momentum is −λ∇J⁰."""
+    if not any(inclusion.momentum):
+        return 0.0
+    gradient = settled_sum((inclusion.metric, 1.0), (inclusion.forward, -1.0))
+    key, c = next(item for row in gradient for item in row.items())
+    lam = -next((row[key] for row in inclusion.momentum if key in row), 0.0) / c
+    pairs = zip(inclusion.momentum, gradient, strict=True)
+    return lam if all(same_terms(M, P, -lam) for M, P in pairs) else None  # type: ignore[arg-type]
+
+
+def _step_conditions(
+    found: Ellipticity, lam: float, has_generators: bool
+) -> tuple[list[Condition], bool, str]:
+    """Return the tests of the steps, whether they give at least semi-ellipticity, and advice."""
+    if found.missing:
+        needs = ", ".join(dict.fromkeys(found.missing))
+        advice = "Declare what is missing, or pass `backtrack=True`."
+        return [Condition(f"B⁰ is elliptic: the test needs {needs}", False)], False, advice
+    load = found.load()
+    conditions = [compare(f"B⁰ is elliptic: {_formula(found)}", load, "<", 1)]
+    if not conditions[0].holds:
+        factor = found.longest(0.98) or 0.0
+        weakly = compare("", load, "≤", 1).holds and not lam
+        return conditions, weakly, f"Multiply the steps by {factor:.4g} to pass."
+    if lam and has_generators:
+        conditions.append(Condition("∇J⁰ is Lipschitz, as inertia requires", False))
+        return conditions, False, "With these generators, only λ = 0 has a theorem."
+    if not lam:
+        return conditions, True, ""
+    ratio = found.ratio()
+    limit = 1 / (2 + (1 + ratio) / (1 - ratio))  # β = Lip ∇J⁰ / ellipticity, in the norm of J.
+    conditions += [compare("λ", lam, "≥", 0), compare("λ", lam, "<", limit, "1/(2 + β)")]
+    holds = all(condition.holds for condition in conditions)
+    return conditions, holds, "" if holds else f"Take λ = {0.99 * limit:.4g}, or shorter steps."
+
+
+def _formula(found: Ellipticity) -> str:
+    """Return the load in letters, where it has a usual form."""
+    names = {name.split()[0] for name in found.constants}
+    if "L_K" in names or len(found.dual) > 2:
+        usual = names <= {"L_K", "L_y"} and len(found.dual) == 2 and not found.modified
+        return "max(τ, σ)·L_K" if usual else "the steps times the curvature of K"
+    parts = [f"τσ{name}²" for name in sorted(names) if name.startswith("‖L‖")]
+    parts += ["τσL_N² + τL_N′r"] * ("L_N" in names) + ["τL_h"] * ("L_h" in names)
+    moduli = [b.value for name, b in found.constants.items() if "modulus" in name]
+    return (" + ".join(parts) or "the load") + ", over the moduli" * any(m != 1 for m in moduli)
+
+
+def _boundary(inclusion: Inclusion, found: Ellipticity, proxes: dict[int, MirrorProx]) -> Condition:
+    """Return the hypothesis that lets iterates converge where ∇J is infinite."""
+    generators = [prox.generator for prox in proxes.values()]
+    if all(isinstance(J, PNorm) for J in generators):
+        return Condition("the generators are differentiable everywhere", True)
+    if not any(found.dual) and all(J.reaches_boundary or isinstance(J, PNorm) for J in generators):
+        return Condition("the divergences are continuous up to the boundary", True)
+    # A linear programme has a strictly complementary solution, so the entries that vanish there
+    # are summable, and the Fejér inequality holds for a cluster point up to a summable error.
+    is_linear = not found.terms and not any(inclusion.forward)
+    for k, A in enumerate(inclusion.diagonal):
+        if k in proxes:
+            prox = proxes[k]
+            is_linear &= isinstance(prox.generator, Entropy) and isinstance(
+                prox.constraint, Simplex
+            )
+        else:
+            is_linear &= A is None or A.linear_part() == {}
+    if is_linear:
+        return Condition("it is a linear programme, with the entropy on simplices", True)
+    return Condition("the solutions lie inside the generators' domains: that is not known", False)
+
+
+def _local_claims(inclusion: Inclusion, found: Ellipticity, has_generators: bool) -> list[str]:
+    radii = [term.radius for term, _, _ in found.terms if term.radius is not None]
+    region = "Ω is where the declared constants hold" + (
+        f" and ‖y‖ ≤ {min(radii):g}" if radii else ""
+    )
+    region += ", away from the boundary of the generators' domains" * has_generators
+    left = ["a critical point ẑ and all iterates lie in Ω"]
+    if not _grows(inclusion, found):
+        left.append("⟨H(z), z − ẑ⟩ ≥ 0 on Ω, which enough strong convexity of f and g* would give")
+    return [
+        Claim(
+            "locally, cluster points of the iterates are critical points, though perhaps not minima",
+            About.CLUSTER_POINTS,
+        ),
+        f"the neighbourhood {region}",
+        f"left to you: {'; '.join(left)}",
+    ]
+
+
+def _grows(inclusion: Inclusion, found: Ellipticity) -> bool:
+    """Say whether strong convexity outweighs the curvature of K within each side."""
+    moduli = [0.0 if A is None else A.strong_monotonicity for A in inclusion.diagonal]
+    same_side = np.equal.outer(found.dual, found.dual)
+    return bool(np.linalg.eigvalsh(np.diag(moduli) - found.curvature * same_side)[0] >= 0)

@@ -1,0 +1,1 @@
+"""Steps for a nonlinear coupling whose constants are not known."""

@@ -1,0 +1,47 @@
+"""Backtracking: shorten the steps until each one meets the ellipticity inequality."""
+
+import attrs
+
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, Condition
+from splitting.combinators.nonlinear.trial import SHRINK, Trials
+from splitting.combinators.wrapper import Wrapper
+from splitting.engines.machine import Machine
+from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.sweep import Sweep
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class Backtracking(Wrapper):
+    """Takes a step back, and shortens all steps, unless K bends less than J along it."""
+
+    inner: Sweep
+
+    def inertial(self, lam: float) -> FixedPointOperator:
+        if not self.inner.inclusion.has_nonlinear_metric:
+            return Wrapper.inertial(self, lam)
+        return attrs.evolve(self, inner=self.inner.inertial(lam))  # type: ignore[arg-type]
+
+    def build(self, machine: Machine, start: Start) -> Step:
+        earlier = len(machine.cells)
+        step = self.inner.build(machine, start)
+        trials = Trials(machine, step, start.point, [*start.point, *machine.cells[earlier:]])
+        machine.before_step.append(lambda: trials.use([1.0] * len(start.point)))
+        machine.after_step.append(trials.judge)
+        return attrs.evolve(step, trace=trials.trace)
+
+    def certify(self) -> Certificate:
+        return Certificate(
+            False,
+            "backtracking on the ellipticity inequality (local)",
+            [Condition("B⁰ is elliptic on a whole neighbourhood, not only along each step", False)],
+            ["each step that is kept has B⁰(z⁺, z) + B⁰(z, z⁺) ≥ 0"],
+            advice="For a theorem, declare the constants of K and leave out `backtrack`.",
+        )
+
+    def signature(self) -> Signature:
+        return Signature("backtracking")
+
+    def rule(self) -> str:
+        return f"backtracking: undo a step that is not elliptic, and multiply the steps by {SHRINK}"

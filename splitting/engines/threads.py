@@ -1,0 +1,27 @@
+"""How many threads the kernels and transforms may use."""
+
+import os
+
+from spaces.arrays.inputs import as_count
+
+_chosen: int | None = None
+
+
+def set_threads(count: int | None) -> None:
+    """Use at most `count` threads in fused kernels and FFTs; None restores the default.
+
+    The default is `NUMBA_NUM_THREADS`, or else every available core. Iterates do not depend on
+    the count.
+    """
+    global _chosen
+    _chosen = None if count is None else as_count(count, "count", at_least=1)
+
+
+def thread_count() -> int:
+    """Return the number of threads to use."""
+    if _chosen is not None:
+        return _chosen
+    configured = os.environ.get("NUMBA_NUM_THREADS", "")
+    if configured.isdigit():
+        return max(int(configured), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

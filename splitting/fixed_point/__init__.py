@@ -1,1 +1,0 @@
-"""Fixed-point operators: the interface, the planned sweep, and the state of a run."""

@@ -1,0 +1,179 @@
+"""The state of one run of a fixed-point operator."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import deepcopy
+from typing import Any
+
+from spaces.arrays.backend import Array, copy, largest_magnitude
+from spaces.graph.nodes import Node
+from spaces.graph.primitives import inner
+from spaces.graph.routine import Author
+from splitting.engines.distributed import machine_for
+from splitting.engines.fused.limits import unfused_parts
+from splitting.engines.program import Program
+from splitting.iteration.base import FixedPointOperator, Start
+from splitting.iteration.sealed import SealedData, as_it_stands
+from splitting.stopping.audit import Findings
+
+
+class State:
+    """The buffers of a run, which each step updates in place. `x` and `y` return copies.
+
+    `whole` says that the buffers hold the output of a finished step, even after an exception.
+    `others` starts the blocks that are neither x nor y. `data` is given if it was checked already.
+    """
+
+    def __init__(
+        self,
+        T: FixedPointOperator,
+        x0: Any,
+        y0: Any,
+        engine: str,
+        others: Mapping[int, Array] | None = None,
+        data: SealedData | None = None,
+    ) -> None:
+        data = as_it_stands(T)[1] if data is None else data
+        self.operator, self.iterations, self.residual, self.whole = T, 0, math.inf, True
+        start = T.roles.start(x0, y0, others)
+        spaces = T.spaces(start)
+        self.machine = machine = machine_for(spaces, engine)
+        pairs = zip(spaces, start, strict=True)
+        self.point = [machine.cell(space, datum and datum.value) for space, datum in pairs]
+        self._step = T.build(machine, Start(self.point, [datum is not None for datum in start]))
+        self._spare: dict[int, Node] = {}
+        self._outputs: dict[Hashable, list[Node]] = {}
+        self._gauges: dict[Hashable, Callable[[], float]] = {}
+        self.output = self.point
+        self.graph = machine.prepare(lambda: self._trace(None, False, False, False))
+        self.data = data.with_responses(T)
+
+    def advance(self, *, measure: bool = False, report: bool = True, aside: bool = False) -> bool:
+        """Take one step. Return False, with nothing changed, if a user's code gave NaN.
+
+        `measure` updates `residual`; with `aside`, later measurements do not learn from it.
+        Without `report`, `x` and `y` need not be kept up.
+        """
+        machine = self.machine
+        guarded = machine.author is not Author.LIBRARY  # Foreign code may raise at any moment.
+        report = report or measure or guarded
+        self.whole = guarded
+        key, program = self._run(measure, report)
+        if program is None:
+            return False
+        self.whole = False
+        program.commit()
+        self.iterations += 1
+        self.output = self._outputs[key]
+        if measure:
+            self.residual = self._gauge(key, aside)
+        for hook in machine.after_step:
+            hook()
+        self.whole = report
+        return True
+
+    def next_residual(self) -> float:
+        """Return the residual that the next step would have. The run must not go on after this."""
+        key, program = self._run(measure=True, report=True, trial=True)
+        return math.nan if program is None else self._gauge(key, aside=True)
+
+    def audit(self) -> Findings | None:
+        """Hold a measured output to the promise; None if there is no one problem that it solves."""
+        optimality = self._step.optimality
+        return None if optimality is None else optimality.audit(self.output)
+
+    def risks(self) -> list[str]:
+        """Return those of "infeasible" and "unbounded" that the problem's structure allows."""
+        optimality = self._step.optimality
+        return ["infeasible", "unbounded"] if optimality is None else optimality.risks
+
+    def _run(self, measure: bool, report: bool, trial: bool = False) -> tuple[Any, Program | None]:
+        machine = self.machine
+        for hook in machine.before_step:
+            hook()
+        screen = machine.author is Author.USER and machine.backend.is_host
+        key = measure, report, screen, trial, *[variant() for variant in machine.variants]
+        trace = functools.partial(self._trace, key, measure, report, screen)
+        program = machine.run(key, trace, keep_old=trial)
+        return key, None if screen and not math.isfinite(machine.reading("size")) else program
+
+    def _gauge(self, key: Hashable, aside: bool) -> float:
+        before = deepcopy(self.machine.records) if aside else None
+        residual = self._gauges[key]()
+        if before is not None:
+            self.set_records(before)
+        return residual
+
+    def _trace(self, key: Hashable, measure: bool, report: bool, screen: bool) -> None:
+        machine, outcome = self.machine, self._step.trace(self.point)
+        machine.assign(self.point, outcome.following)
+        self._outputs[key] = shown = list(self.point)
+        for k, value in enumerate(outcome.output if report else ()):
+            if value is not outcome.following[k]:
+                shown[k] = self._spare_cell(k)
+                machine.assign([shown[k]], [value])
+        if measure:
+            self._gauges[key] = outcome.measure()
+        if screen:
+            first, *rest = (inner(value, value) for value in outcome.output)
+            machine.read("size", sum(rest, first))
+
+    def _spare_cell(self, k: int) -> Node:
+        if k not in self._spare:
+            self._spare[k] = self.machine.cell(self.point[k], self.point[k], saved=False)
+        return self._spare[k]
+
+    def set_records(self, records: Sequence[Mapping[str, Any]]) -> None:
+        """Overwrite the machine's records in place, since the operators hold on to them."""
+        for record, fields in zip(self.machine.records, records, strict=True):
+            record.clear()
+            record.update(fields)
+
+    def set_output(self, arrays: Mapping[int, Array]) -> None:
+        """Show these blocks, which differ from the iterate, as the output until the next step."""
+        self.output = [self._spare_cell(k) if k in arrays else c for k, c in enumerate(self.point)]
+        self.machine.load({self.output[k]: array for k, array in arrays.items()})
+
+    def blocks(self) -> list[Array]:
+        """Return the buffers of the latest output. The next step overwrites them."""
+        return [self.machine.buffer(cell) for cell in self.output]
+
+    def magnitudes(self) -> list[float]:
+        """Return the largest modulus, or NaN, in each block of the iterate."""
+        machine = self.machine
+        return machine.team.largest([largest_magnitude(machine.buffer(c)) for c in self.point])
+
+    @property
+    def x(self) -> Any:
+        """The primal output of the latest step."""
+        return self._copied(self.operator.roles.primal.values())[0]
+
+    @property
+    def y(self) -> Any:
+        """The dual output of the latest step, or None."""
+        return self._copied(self.operator.roles.dual.values())[1]
+
+    def __repr__(self) -> str:
+        blocks = zip(self.operator.roles.names, self.point, strict=True)
+        shapes = [f"{name} {tuple(cell.shape)} {cell.dtype}" for name, cell in blocks]
+        listed = ", ".join(shapes[:4] + ["…"] * (len(shapes) > 4))
+        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        return f"State after {steps} ({self.machine.engine} engine): {listed}"
+
+    def _copied(self, wanted: Any) -> tuple[Any, Any]:
+        wanted, show = set(wanted), self.machine.shown
+        blocks = [
+            show(copy(block)) if k in wanted else None for k, block in enumerate(self.blocks())
+        ]
+        return self.operator.roles.pack(blocks)
+
+
+def unfused(T: FixedPointOperator) -> list[tuple[str, str]]:
+    """Return what runs between the kernels of a step, and why. No buffer is allocated."""
+    graph = State(T, None, None, "array", data=SealedData()).graph
+    varying: set[Node] = set()
+    for node in graph:  # A call on constants alone runs once, and not in every step.
+        if node.op == "state" or not varying.isdisjoint(node.args):
+            varying.add(node)
+    return unfused_parts([node for node in graph if node.op != "call" or node in varying])

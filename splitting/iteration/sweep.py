@@ -1,0 +1,216 @@
+"""T_P, the planned sweep: the fixed-point operator of one inclusion."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import attrs
+
+from operators import MonotoneOperator
+from operators.foundation.data import Datum
+from operators.inclusion.facts.monotonicity import unmatched_adjoint
+from operators.inclusion.inference import UnknownShape, infer_spaces
+from operators.inclusion.mirror import mirror_updates
+from operators.inclusion.plan import Plan, plan
+from operators.inclusion.table import LAGGED, Inclusion, Row, Rows, settled_sum
+from operators.inclusion.text import describe
+from operators.inclusion.updates import InverseUpdate, Solved, Values
+from operators.maps.devices import place
+from operators.monotone.blocks import BlockOperator
+from operators.monotone.linear import as_monotone
+from spaces import ArraySpace
+from spaces.arrays.inputs import as_number
+from spaces.graph.nodes import Node
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate, known
+from splitting.certificates.derive import derive
+from splitting.engines.machine import Machine
+from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.iteration.mirrors import Mirrors
+from splitting.iteration.probes import Probes
+from splitting.roles import Roles
+from splitting.stopping.optimality import Optimality
+
+
+def proximal_point(
+    A: Any,
+    P: Any,
+    forward: Any = None,
+    primal: Any = None,
+    dual: Any = None,
+    *,
+    momentum: Any = None,
+    implicit: bool = False,
+) -> FixedPointOperator:
+    """Return T_P, the map from z to the z⁺ with 0 ∈ A(z⁺) + B(z) + P(z⁺ − z).
+
+    P + A must be block triangular in some order, after eliminating blocks whose diagonal only
+    scales; `implicit=True` allows inner iterations where it is not. `forward` is B: a block
+    operator, a tuple with one operator or 0 per block, or one operator for the `primal` block.
+    `momentum` is an M, given like B, that adds M(z) − M(z⁻). `primal` and `dual` are the
+    numbers of the blocks that are `x` and `y`; without them `x` is the tuple of all blocks.
+    """
+    A = as_monotone(A, "A")
+    explicit = (_on_primal(part, A, primal) for part in (forward, momentum))
+    inclusion = Inclusion.of(A, P, *explicit)
+    return Sweep.of(inclusion, Roles.of(inclusion.paths, primal, dual), implicit)
+
+
+def _on_primal(part: Any, A: MonotoneOperator, primal: Any) -> Any:
+    """Place an operator that has no blocks of its own on the primal block of A."""
+    if part is None or isinstance(part, (tuple, list, BlockOperator)):
+        return part
+    if not isinstance(A, BlockOperator) or (
+        hasattr(part, "pieces") and not hasattr(part, "resolve")
+    ):
+        return part
+    if A.size > 1 and (primal is None or isinstance(primal, (tuple, list))):
+        if any(piece.row for piece in as_monotone(part, "forward").pieces()):
+            return part
+        raise ValueError(
+            f"`forward` is {part!r}, but A has {A.size} blocks. Say which one it acts on with "
+            "`primal=`, or pass a tuple with one entry per block, such as `(h.gradient, 0)`."
+        )
+    return tuple(part if k == (primal or 0) % A.size else None for k in range(A.size))
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class Sweep(FixedPointOperator):
+    """An inclusion together with the plan that solves it."""
+
+    inclusion: Inclusion
+    plan: Plan
+    roles: Roles
+    implicit: bool
+
+    @staticmethod
+    def of(inclusion: Inclusion, roles: Roles, implicit: bool = False) -> "Sweep":
+        """Plan the inclusion, and refuse at once any shapes that disagree."""
+        place(entry for _, _, entry in inclusion.all_entries())
+        with contextlib.suppress(UnknownShape):  # The starting point will say.
+            infer_spaces(inclusion, None, [None] * roles.count)
+        return Sweep(inclusion, plan(inclusion, implicit=implicit), roles, implicit)
+
+    def with_inclusion(self, inclusion: Inclusion) -> "Sweep":
+        """Return the sweep for another inclusion over the same blocks."""
+        return attrs.evolve(self, inclusion=inclusion, plan=plan(inclusion, implicit=self.implicit))
+
+    @property
+    def sweep(self) -> "Sweep":
+        return self
+
+    def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
+        return infer_spaces(self.inclusion, self.plan, start)
+
+    def build(self, machine: Machine, start: Start) -> Step:
+        for update in mirror_updates(self.plan):
+            if not start.given[update.block]:
+                cell = start.point[update.block]
+                machine.load({cell: update.prox.start(cell.shape)})
+        self._start_auxiliary_blocks(machine, start)
+        run = SweepRun(self, machine, start)
+        return Step(run.trace, run, forget=(run.forget,), optimality=run.optimality)
+
+    def _start_auxiliary_blocks(self, machine: Machine, start: Start) -> None:
+        """Solve for each unnamed block that is a function of the others, as w = ∇h(x) in PD3O."""
+        inclusion, others = self.inclusion, self.roles.others
+        for update in self.plan.updates:
+            if isinstance(update, InverseUpdate) and (k := update.block) in others:
+                # Only a row that looks at earlier iterates has a value that is worth keeping.
+                looks_back = inclusion.metric[k] or inclusion.forward[k] or inclusion.momentum[k]
+                if not (start.given[k] and looks_back):
+                    value = update.run(Values(*[start.point] * 3))[k].value
+                    machine.load({start.point[k]: value})
+
+    def inertial(self, lam: float) -> FixedPointOperator:
+        """Return T with inertia. A nonlinear metric ∇J⁰ is extrapolated itself, in place of z."""
+        inclusion = self.inclusion
+        if not inclusion.has_nonlinear_metric:
+            return FixedPointOperator.inertial(self, lam)
+        lam = as_number(lam, "lam")
+        parts = (inclusion.momentum, 1.0), (inclusion.metric, -lam), (inclusion.forward, lam)
+        return self.with_inclusion(attrs.evolve(inclusion, momentum=tuple(settled_sum(*parts))))
+
+    def certify(self) -> Certificate:
+        certificate = derive(self.inclusion, self.plan)
+        # The other theorems find this out when they ask whether A is monotone.
+        if self.inclusion.has_nonlinear_metric and (obstacle := unmatched_adjoint(self.inclusion)):
+            exact = known("every adjoint is exact", None, obstacle)
+            return Certificate.of(certificate.theorem, [*certificate.conditions, exact])
+        return certificate
+
+    def signature(self) -> Signature:
+        inclusion = self.inclusion
+        rows = [*inclusion.operator, *inclusion.metric, *inclusion.forward, *inclusion.momentum]
+        terms = [[(len(chain), s.at, s.field is None) for chain, s in row] for row in rows]
+        return Signature("sweep", terms, [c for row in rows for c in row.values()])
+
+    def updates(self) -> str:
+        return describe(self.plan, self.roles.names)
+
+
+class SweepRun:
+    """A sweep on a machine. Its coefficients are parameters, so the metric may change each step."""
+
+    def __init__(self, sweep: Sweep, machine: Machine, start: Start) -> None:
+        self.sweep, self.machine = sweep, machine
+        self._mirrors = Mirrors(sweep.inclusion, sweep.plan, machine, start.point)
+        probes = Probes(sweep.inclusion, machine, start.point)
+        self.optimality = Optimality(self._mirrors.constrained, sweep.roles, machine, probes.gains)
+        self._point = start.point
+        self.values = Values()  # Those of the latest trace.
+        self.solved: dict[int, Solved] = {}
+        self._lagged: dict[int, Node] = {}
+        self._forms: dict[Hashable, tuple[int, list[Node]]] = {}
+        self._use(sweep.inclusion, sweep.plan)
+        machine.variants.append(lambda: self._form)
+
+    def change(self, inclusion: Inclusion) -> None:
+        """Go on with another metric or momentum. Only a change in what cancels compiles again."""
+        self._use(inclusion, plan(inclusion, implicit=self.sweep.implicit))
+
+    def _use(self, inclusion: Inclusion, current: Plan) -> None:
+        self.inclusion, self._plan = inclusion, current
+        numbers = [*current.coefficients(), *(c for row in inclusion.metric for c in row.values())]
+        structure = current.structure, tuple([tuple(row) for row in inclusion.metric])
+        if structure not in self._forms:
+            self._forms[structure] = len(self._forms), [self.machine.parameter() for _ in numbers]
+            self._keep_lagged(inclusion.step_rows())
+            self._mirrors.follow(current)
+        self._form, self._parameters = self._forms[structure]
+        self.machine.set(self._parameters, numbers)
+
+    def _keep_lagged(self, rows: Sequence[Row]) -> None:
+        sources = (s for row in rows for _, s in row if not self._mirrors.carries(s))
+        used = {k for source in sources for k, time in source.at if time == LAGGED}
+        for k in sorted(used - self._lagged.keys()):
+            self._lagged[k] = self.machine.cell(self._point[k], self._point[k])
+
+    def metric(self) -> Rows:
+        """Return the rows of the current P, with parameters for coefficients."""
+        numbers = iter(self._parameters[len(self._plan.coefficients()) :])
+        return tuple({key: next(numbers) for key in row} for row in self.inclusion.metric)
+
+    def trace(self, z: Point) -> Outcome:
+        values = Values(None, z)
+        values.update({(k, LAGGED): cell for k, cell in self._lagged.items()})
+        self._mirrors.supply(values, z)
+        solved = self._plan.with_coefficients(self._parameters).sweep(values)
+        graph = self.machine.graph
+        output = [
+            graph.expand(solved[k].value, c.shape, c.dtype) for k, c in enumerate(self._point)
+        ]
+        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
+        self._mirrors.advance(output, solved)
+        self.values, self.solved = values, solved
+
+        def measure() -> Callable[[], float]:
+            return self.optimality.measure(output, self._mirrors.at_boundary(output, solved), z)
+
+        return Outcome(output, output, measure)
+
+    def forget(self, z: Point) -> None:
+        """Make `z` the lagged iterate."""
+        self._mirrors.restart(z)
+        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])

@@ -1,0 +1,226 @@
+"""Bregman and nonconvex methods. Each is the inclusion 0 ∈ H(z⁺) + ∇J⁰(z⁺) − ∇J⁰(z)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from operators import Function
+from operators.functions.calculus.sums import summands
+from operators.functions.catalogue.likelihood import with_gradient
+from operators.inclusion.inference import UnknownShape
+from operators.metrics.generators import Entropy
+from splitting.certificates.ellipticity import Ellipticity
+from splitting.combinators.nonlinear.adaptive import Adaptive
+from splitting.combinators.nonlinear.backtracking import Backtracking
+from splitting.combinators.nonlinear.scales import natural_sizes, steps_for
+from splitting.combinators.nonlinear.trial import with_steps_times
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.sweep import Sweep, proximal_point
+from splitting.methods.saddle_metric import VARIANTS, saddle_inclusion, stepped
+from splitting.methods.steps import SAFETY, checked
+from splitting.problems import parts
+from splitting.problems.problem import Problem
+from splitting.problems.saddle import SaddleProblem, is_nonlinear
+from splitting.stopping.optimality import data_sizes
+
+
+def pdbs(
+    saddle: Any,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    J_x: Any = None,
+    J_y: Any = None,
+    backtrack: bool | None = None,
+) -> FixedPointOperator:
+    """Primal–dual Bregman splitting: P = ∇J⁰, with J⁰ = J_x/τ + J_y/σ − K.
+
+    K must be affine in y, which a run verifies. The generators are Euclidean by default, and a
+    bilinear K then gives Chambolle–Pock. Steps and generators may be tuples, with one entry for
+    each block. Omitted steps follow from the declared constants; without those, or with
+    `backtrack=True`, the steps shrink until they meet the ellipticity inequality.
+    """
+    return _saddle_method("pdbs", saddle, tau, sigma, J_x, J_y, None, backtrack)
+
+
+def nl_pdps(
+    saddle: Any,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    exact: bool = False,
+    backtrack: bool | None = None,
+) -> FixedPointOperator:
+    """The nonlinear primal–dual method for min f(x) + g(N(x)), given as an objective or a saddle.
+
+    x⁺ = prox_τf(x − τN′(x)*y) and y⁺ = prox_σg*(y + σv). The linearised form, which is `pdbs`,
+    has v = 2N(x⁺) − N(x). The `exact` form has v = N(2x⁺ − x), and no theorem here.
+    """
+    variant = "extrapolated" if exact else None
+    return _saddle_method("nl_pdps", saddle, tau, sigma, None, None, variant, backtrack)
+
+
+def modified_pdbs(
+    saddle: Any,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    J_x: Any = None,
+    J_y: Any = None,
+    variant: str = "standard",
+    backtrack: bool | None = None,
+) -> FixedPointOperator:
+    """`modified_pdps` with generators, as in `pdbs`. For a K that is affine in y it is `pdbs`."""
+    variant = _checked_variant(variant)
+    return _saddle_method("modified_pdbs", saddle, tau, sigma, J_x, J_y, variant, backtrack)
+
+
+def modified_pdps(
+    saddle: Any,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    variant: str = "standard",
+    backtrack: bool | None = None,
+) -> FixedPointOperator:
+    """The primal–dual method for any smooth K: x⁺ = prox_τf(x − τK_x(x, y)), y⁺ = prox_σg*(y + σv).
+
+    The "standard" `variant` has v = 2K_y(x⁺, y) + K_y(x, y) − 2K_y(x, y⁻). Two cheaper ones have
+    no theorem here: "extrapolated", v = K_y(2x⁺ − x, y), and "lagged", v = 2K_y(x⁺, y) − K_y(x, y⁻).
+    Steps are as in `pdbs`.
+    """
+    variant = _checked_variant(variant)
+    return _saddle_method("modified_pdps", saddle, tau, sigma, None, None, variant, backtrack)
+
+
+def bregman_forward_backward(
+    problem: Any, *, J: Any, tau: Any = None, backtrack: bool | None = None
+) -> FixedPointOperator:
+    """Bregman forward–backward for min f(x) + h(x): P = ∇J/τ and B = ∇h.
+
+    x⁺ minimises τ(f(u) + ⟨∇h(x), u⟩) + B_J(u, x). In an objective, the terms with a gradient
+    are h, and so is `KL(b) @ A`. J/τ − h must be convex; steps are as in `pdbs`.
+    """
+    name = "bregman_forward_backward"
+    if isinstance(problem, Function):
+        terms = [with_gradient(term) for term in summands(problem)]
+        sides = ([t for t in terms if t.has_gradient == smooth] for smooth in (False, True))
+        f, h = (sum(side[1:], side[0]) if side else None for side in sides)
+        problem = Problem(f=f, h=h)
+    problem = Problem.of(problem)
+    parts.refuse(problem, name, g="Use `pdbs`")
+    A, B = parts.operator_of(problem.f), parts.smooth(problem.h, "h", name)
+
+    def build(tau: Any, _: Any) -> Any:
+        return proximal_point(A, stepped(J, tau, "J"), forward=B)
+
+    return _with_steps(build, build, checked(tau, "tau"), 1.0, backtrack)
+
+
+def mirror_descent(
+    objective: Any, *, J: Any = None, tau: Any = None, backtrack: bool | None = None
+) -> FixedPointOperator:
+    """Mirror descent, ∇J(x⁺) = ∇J(x) − τ∇h(x), for a smooth h plus perhaps a constraint.
+
+    It is `bregman_forward_backward` with the entropy by default: x⁺ ∝ x·exp(−τ∇h(x)).
+    """
+    J = Entropy() if J is None else J
+    return bregman_forward_backward(objective, J=J, tau=tau, backtrack=backtrack)
+
+
+def nonlinear_method(what: Any) -> FixedPointOperator | None:
+    """Return the default method for a saddle problem or an objective with a nonlinear map."""
+    if not isinstance(what, SaddleProblem) and not is_nonlinear(what):
+        return None
+    saddle = SaddleProblem.of(what)
+    sweep = modified_pdps(saddle, tau=1.0, sigma=1.0)
+    assert isinstance(sweep, Sweep)
+    T = Adaptive(sweep, saddle.h)
+    if sweep.inclusion.has_nonlinear_metric or T.declared is None:
+        return T
+    return _bilinear_method(sweep, T.declared) or T
+
+
+def _bilinear_method(sweep: Sweep, norms: np.ndarray) -> FixedPointOperator | None:
+    """Return what a convex objective gets, if it is covered: balanced Halpern steps."""
+    count = sweep.roles.count
+    try:
+        own = data_sizes(sweep.inclusion, sweep.spaces([None] * count))
+    except UnknownShape:
+        return None  # `Adaptive` finds the sizes once the start gives the shapes.
+    dual = [k in sweep.roles.dual.values() for k in range(count)]
+    steps = steps_for(norms, natural_sizes(own, norms, dual, [0.0] * count), SAFETY)
+    first = sweep.with_inclusion(with_steps_times(sweep.inclusion, steps))
+    if not first.covered:
+        return None
+    # A forward part leaves less room to reflect.
+    candidates = (first.halpern(rho).balanced() for rho in (2.0, 1.5, 1.0))
+    return next((T for T in candidates if T.covered), None)
+
+
+def _checked_variant(variant: Any) -> str:
+    if variant not in VARIANTS:
+        raise ValueError(
+            f"`variant` is {variant!r}. Choose one of {', '.join(map(repr, VARIANTS))}."
+        )
+    return variant
+
+
+def _saddle_method(
+    name: str,
+    what: Any,
+    tau: Any,
+    sigma: Any,
+    J_x: Any,
+    J_y: Any,
+    variant: str | None,
+    backtrack: bool | None,
+) -> FixedPointOperator:
+    saddle = SaddleProblem.of(what)
+
+    def build(tau: Any, sigma: Any, variant: str | None = variant) -> Any:
+        generators = stepped(J_x, tau, "J_x"), stepped(J_y, sigma, "J_y")
+        return proximal_point(
+            *saddle_inclusion(saddle, *generators, name, variant), primal=0, dual=1
+        )
+
+    def standard(tau: Any, sigma: Any) -> Any:
+        return build(tau, sigma, variant and "standard")
+
+    tau, sigma = checked(tau, "tau"), checked(sigma, "sigma")
+    T = _with_steps(build, standard, tau, sigma, backtrack)
+    if isinstance(T, Backtracking) and variant == "extrapolated":
+        raise ValueError(
+            f"This form of {name} is no Bregman step, so it cannot backtrack. Pass `tau` and "
+            "`sigma`, or use the default form."
+        )
+    return T
+
+
+def _with_steps(
+    build: Callable[..., Any],
+    standard: Callable[..., Any],
+    tau: Any,
+    sigma: Any,
+    backtrack: bool | None,
+) -> FixedPointOperator:
+    """Return `build(tau, sigma)`, with omitted steps taken from the ellipticity of `standard`."""
+    if backtrack not in (None, True, False):
+        raise TypeError(f"`backtrack` must be True, False or None, not {backtrack!r}.")
+    if tau is None or sigma is None:
+        trial = standard(*(1.0 if step is None else step for step in (tau, sigma)))
+        found = Ellipticity.find(trial.inclusion, trial.plan)
+        step = found and found.longest(SAFETY, primal=tau is None, dual=sigma is None)
+        if not step and found and not found.missing:
+            raise ValueError(
+                "The given step is too long for any value of the other one. Shorten it, or pass both."
+            )
+        if not step and backtrack is False:
+            needs = ", ".join(dict.fromkeys(found.missing if found else ["Lipschitz constants"]))
+            raise ValueError(
+                f"No step can be chosen without {needs}. Pass the steps, or backtrack."
+            )
+        backtrack = backtrack or not step
+        tau, sigma = (step or 1.0 if given is None else given for given in (tau, sigma))
+    return Backtracking(build(tau, sigma)) if backtrack else build(tau, sigma)

@@ -1,0 +1,1 @@
+"""Objectives and saddle problems, with their terms sorted into roles."""

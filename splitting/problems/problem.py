@@ -1,0 +1,134 @@
+"""`Problem`: an objective with its terms sorted into the roles that methods give them."""
+
+from typing import Any
+
+import attrs
+
+from operators import (
+    BlockMap,
+    Function,
+    Identity,
+    LinearMap,
+    MonotoneOperator,
+    Point,
+    SeparableSum,
+    Zero,
+    linear,
+)
+from operators.foundation.display import as_html
+from operators.functions.mistakes import how_to_make_function, warn_of_lost_groups
+from operators.maps.devices import place
+from operators.maps.scalings import scaling
+from operators.monotone.blocks import block_diagonal
+from spaces.arrays.inputs import is_number
+from spaces.product import nest
+from spaces.trust import built_in
+from splitting.problems.objective import Assignment, assign
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False, init=False)
+class Problem:
+    """min f(x) + h(x) + (g □ l)(Lx), where h is smooth and l strongly convex. All are optional.
+
+    Monotone operators may stand for the functions: 0 ∈ f(x) + h(x) + L*(g □ l)(Lx). Lists for
+    `g` and `L` mean Σ gᵢ(Lᵢx); `y` is then a tuple. `L` defaults to the identity.
+    """
+
+    f: Any
+    g: Any
+    L: LinearMap
+    h: Any
+    l: Any
+
+    def __init__(
+        self, f: Any = None, g: Any = None, L: Any = None, h: Any = None, l: Any = None
+    ) -> None:
+        if isinstance(g, (list, tuple)):
+            if isinstance(L, (list, tuple)):
+                L = [_as_map(M) for M in L]
+                for term, M in zip(g, L, strict=False):
+                    warn_of_lost_groups(term, M, stacklevel=2)
+            L = L if isinstance(L, LinearMap) else _stacked_maps(L, len(g))
+            g = _stacked_terms([_checked(term, f"g[{k}]") for k, term in enumerate(g)])
+        if g is None and (L is not None or l is not None):
+            raise ValueError(
+                "`L` and `l` belong to `g`, but there is no `g`. Pass one, or drop them."
+            )
+        f, g, h, l = (_checked(term, name) for term, name in zip((f, g, h, l), "fghl", strict=True))
+        if f is None and g is None and h is None:
+            raise ValueError("The problem is empty. Pass at least one of `f`, `g` and `h`.")
+        self.__attrs_init__(f, g, _as_map(L), h, l)
+        place([f, g, self.L, h, l])
+        warn_of_lost_groups(g, self.L, stacklevel=2)
+
+    @staticmethod
+    def of(what: Any, *, smooth: bool = False) -> "Problem":
+        """Return a problem as it is, or split an objective.
+
+        As many plain terms as have a joint prox go to `f`, and the others are dualised. Terms
+        with a gradient go to `h` if they have no prox or, with `smooth`, always.
+        """
+        return what if isinstance(what, Problem) else from_assignment(assign(what, smooth=smooth))
+
+    def __repr__(self) -> str:
+        parts = [f"{name}(x)" for name in "fh" if getattr(self, name) is not None]
+        named = {name: getattr(self, name) for name in "fhgl" if getattr(self, name) is not None}
+        is_inclusion = any(isinstance(term, MonotoneOperator) for term in named.values())
+        if self.g is not None:
+            parts.append(f"{'L*' * is_inclusion}{'g' if self.l is None else '(g □ l)'}(Lx)")
+            named["L"] = self.L
+        lines = [f"  {name} = {term!r}".replace("\n", "\n      ") for name, term in named.items()]
+        goal = "find 0 ∈" if is_inclusion else "minimise"
+        return "\n".join([f"{goal} {' + '.join(parts)}", *lines])
+
+    _repr_html_ = as_html
+
+
+def from_assignment(roles: Assignment) -> Problem:
+    """Return the problem in which an objective's terms have these roles."""
+
+    def per_unknown(functions: dict[Any, Function], always: bool = False) -> Function | None:
+        def separable(tree: Any) -> Function:
+            return SeparableSum(map(separable, tree)) if isinstance(tree, tuple) else tree
+
+        tree = nest({path: functions.get(path, Zero()) for path in roles.unknowns})
+        return separable(tree) if functions or always else None
+
+    f, h = per_unknown(roles.proximal, () not in roles.unknowns), per_unknown(roles.smooth)
+    if len(roles.dual) == 1:
+        (term,) = roles.dual
+        return Problem(f, term.function, term.map, h, term.smoothing)
+    smoothed = any(term.smoothing is not None for term in roles.dual)
+    l = SeparableSum(term.smoothing or Point(0) for term in roles.dual) if smoothed else None
+    return Problem(
+        f, [term.function for term in roles.dual], [term.map for term in roles.dual], h, l
+    )
+
+
+def _as_map(L: Any) -> LinearMap:
+    return Identity() if L is None else scaling(L, "L") if is_number(L) else linear(L)
+
+
+def _checked(term: Any, name: str) -> Any:
+    if term is None or isinstance(term, (Function, MonotoneOperator)):
+        return term
+    kind = term if isinstance(term, type) else type(term)
+    raise TypeError(
+        f"`{name}` must be a Function or a MonotoneOperator, not {kind.__name__}. "
+        f"{how_to_make_function(term)} For an operator there are `from_resolvent` and `from_callable`."
+    )
+
+
+def _stacked_maps(maps: Any, count: int) -> LinearMap | None:
+    maps = [None] * count if maps is None else maps
+    if not isinstance(maps, (list, tuple)) or len(maps) != count:
+        raise ValueError(f"`g` has {count} terms, so `L` must be a list of as many maps.")
+    return BlockMap.of({((k,), ()): _as_map(M) for k, M in enumerate(maps)}) if maps else None
+
+
+def _stacked_terms(terms: list[Any]) -> Function | MonotoneOperator | None:
+    if not terms:
+        return None
+    are_functions = all(isinstance(term, Function) for term in terms)
+    return SeparableSum(terms) if are_functions else block_diagonal(terms)

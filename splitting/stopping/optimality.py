@@ -1,0 +1,281 @@
+"""The stopping test: how far an output is from a zero of A + B, block by block."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from operators.foundation.data import Sizes, smallest_known, smallest_sizes
+from operators.inclusion.table import Inclusion
+from operators.inclusion.updates import Selection, Solved, Values
+from operators.maps.base import chain_norm
+from operators.monotone.base import MonotoneOperator
+from spaces import ArraySpace
+from spaces.arrays.backend import Array, namespace
+from spaces.graph.nodes import Node
+from spaces.graph.primitives import inner
+from splitting.engines.machine import Machine
+from splitting.iteration.base import Point
+from splitting.roles import Roles
+from splitting.stopping.audit import Audit, Findings, Standing
+from splitting.stopping.shares import Measured, Typical
+
+# Terms count as at least this fraction of what the data suggest, so that a solution of zero
+# can be recognised. At the default tolerance that is still ten roundings of float32.
+FLOOR = 1e-2
+
+Couplings = list[tuple[int, int, float]]  # (row, block, norm)
+
+
+class Norms:
+    """Asks a machine for norms, and gives them back after the step."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.machine = machine
+
+    def ask(self, name: Hashable, block: int, vector: Node) -> None:
+        space = self.machine.spaces[block]
+        vector = vector.graph.expand(vector, space.shape, vector.dtype)
+        self.machine.read((id(self), name), space.pairing(vector, vector))
+
+    def ask_weighed(self, name: Hashable, block: int, a: Node, b: Node) -> None:
+        """Ask for the root of Σ|aᵢ|·bᵢ."""
+        space = self.machine.spaces[block]
+        a = a.graph.expand(a, space.shape, a.dtype)
+        self.machine.read((id(self), name), space.pairing(abs(a), b))
+
+    def ask_plain(self, name: Hashable, vector: Node) -> None:
+        self.machine.read((id(self), name), inner(vector, vector))
+
+    def __getitem__(self, name: Hashable) -> float:
+        return math.sqrt(self.machine.reading((id(self), name)))
+
+
+def worst(ratios: Iterable[float]) -> float:
+    """Return the largest ratio, or NaN if there is one."""
+    return float(np.max(list(ratios), initial=0.0))
+
+
+def relative(size: float, scale: float) -> float:
+    if not math.isfinite(size + scale):
+        return math.nan
+    return size / scale if scale else math.inf if size else 0.0
+
+
+def unaided_floor(peak: float, rounding: float) -> float:
+    """Return what counts as small where there are no data, and only the run itself can say."""
+    return 10 * math.sqrt(rounding) * peak
+
+
+class Optimality:
+    """Measures an element r of (A + B)(z⁺), block by block, against the terms that sum to it.
+
+    A term L*y counts as ‖L‖‖y‖, since it may itself tend to zero. What rounding hides in r is
+    added to it, so that steps too short to move the iterate cannot pass for convergence. An
+    output that passes must then pass `audit`.
+    """
+
+    def __init__(
+        self,
+        inclusion: Inclusion,
+        roles: Roles,
+        machine: Machine,
+        gains: Callable[[], Couplings] = list,
+    ) -> None:
+        """`gains` estimates the norms of the derivatives of the nonlinear terms, at each check."""
+        self.inclusion, self.machine, self.gains = inclusion, machine, gains
+        self.rows, self.spaces = inclusion.target_rows(), machine.spaces
+        self._audit = Audit(inclusion, roles, self.spaces)
+        count = len(self.rows)
+        self._record = machine.record(sizes=[0.0] * count, latest=[[0.0] * 3] * count)
+        self._kept: dict[int, Node] = {}
+        self._typical = [Typical(machine.parameter(), machine.parameter()) for _ in self.rows]
+        machine.lacks_scale.append(self.lacks_scale)
+
+    @functools.cached_property
+    def _sizes(self) -> list[Sizes]:
+        return data_sizes(self.inclusion, self.spaces)
+
+    @functools.cached_property
+    def _floors(self) -> list[float]:
+        """The floors that the linear terms alone give."""
+        return data_floors(self.inclusion, self._sizes, [])
+
+    def lacks_scale(self) -> bool:
+        """Say whether some row has no data, so that only the first steps show what is large."""
+        return not all(self._floors)
+
+    def measure(
+        self, output: Point, solved: Mapping[int, Solved], before: Point
+    ) -> Callable[[], float]:
+        """Trace the residual at `output`, a step from `before`; return the function that reads it."""
+        machine, values, norms = self.machine, Values(output), Norms(self.machine)
+        rounded = set()
+        for k, row in enumerate(self.rows):
+            selection = _selection(self.inclusion.diagonal[k], output[k], solved[k])
+            total = values.total(row, output[k])
+            parts: dict[Hashable, Node] = {"row": total, "block": output[k]}
+            if selection is not None:
+                parts |= {"row": selection.element + total, "own": selection.element}
+            if selection is not None and _is_cone(self.inclusion.diagonal[k]):
+                parts["bare"] = total
+            if selection is not None and selection.cancelled is not None:
+                parts["cancelled"] = selection.cancelled
+                rounded.add(k)
+            for chain, source in row:
+                if source.field is not None and not chain:
+                    parts[source] = values.of(source)
+                elif source.field is not None:  # Its value lies in a space that no block has.
+                    norms.ask_plain((chain, source), values.of(source))
+            for name, vector in parts.items():
+                norms.ask((name, k), k, vector)
+            self._ask_weighed(norms, k, parts["row"], output[k], before[k])
+            if k in self._audit.tabulated:
+                if k not in self._kept:
+                    self._kept[k] = machine.cell(output[k], saved=False)
+                machine.assign([self._kept[k]], [parts["row"]])
+        return lambda: self._read(norms, rounded)
+
+    def _ask_weighed(self, norms: Norms, k: int, r: Node, new: Node, old: Node) -> None:
+        """Weigh r by how wrong each entry may be: by its size, unless it has come to rest.
+
+        Rounding alone leaves a residual, which says little of an entry that no longer moves. An
+        image comes to rest as a whole, which spares a copy of the old one.
+        """
+        sizes, is_dual = abs(new), k in self._audit.roles.dual.values()
+        if self._audit.is_image(k) and is_dual:
+            return  # Its gap is nearly always known, and else norms will do.
+        if self._audit.is_image(k):
+            norms.ask(("moved", k), k, new - old)
+        elif not is_dual:
+            sizes = namespace(new).minimum(sizes, self._travel(abs(new - old), sizes))
+        norms.ask_weighed(("weighed", k), k, r, sizes)
+
+    def _weighed(self, norms: Norms, k: int) -> float:
+        size, is_image = norms["block", k], self._audit.is_image(k)
+        if is_image and k in self._audit.roles.dual.values():
+            return norms["row", k] * size
+        weighed = norms["weighed", k] ** 2
+        if not (is_image and size):
+            return weighed
+        return weighed * min(self._travel(norms["moved", k], size) / size, 1.0)
+
+    def _travel(self, move: Array, size: Array) -> Array:
+        """Return how far 1/√ε more steps would lead, counting a move that rounding could hide."""
+        rounding = float(np.finfo(self.machine.graph.real).eps)
+        return (move + rounding * size) * rounding**-0.5
+
+    def _read(self, norms: Norms, rounded: set[int]) -> float:
+        rounding = float(np.finfo(self.machine.graph.real).eps)
+        gains = self.gains()
+        floors = data_floors(self.inclusion, self._sizes, gains) if gains else self._floors
+        ratios, latest, peaks = [], [], self._record["sizes"]
+        for k in range(len(self.rows)):
+            scale = self._scale(k, norms, gains)
+            peaks[k] = max(peaks[k], scale)
+            scale = max(scale, FLOOR * floors[k] or unaided_floor(peaks[k], rounding))
+            hidden = rounding / 2 * norms["cancelled", k] if k in rounded else 0.0
+            size = norms["row", k] + hidden
+            if _is_cone(self.inclusion.diagonal[k]):  # Zero lies in it, and has no rounding.
+                size = min(size, norms["bare", k])
+            ratios.append(relative(size, scale))
+            latest.append([norms["row", k], self._weighed(norms, k), max(scale, 4 * floors[k])])
+        self._record["latest"] = latest
+        return worst(ratios)
+
+    def _scale(self, k: int, norms: Norms, gains: Couplings) -> float:
+        """Return the size of the terms of a row before they cancel."""
+        own, scale = self.inclusion.diagonal[k], 0.0
+        if own is not None:
+            scale = norms["own", k] + own.strong_monotonicity * norms["block", k]
+        for (chain, source), c in self.rows[k].items():
+            block = norms["block", source.at[0][0]]
+            if source.field is None:
+                scale += abs(c) * chain_norm(chain).value * block
+                continue
+            bound = getattr(source.field, "lipschitz_bound", None)
+            inside = FLOOR * bound.value * block if bound else 0.0
+            value = norms[chain, source] if chain else norms[source, k]
+            scale += abs(c) * chain_norm(chain).value * (value + inside)
+        return scale + sum(gain * norms["block", j] for i, j, gain in gains if i == k)
+
+    def audit(self, output: Point) -> Findings:
+        """Hold the cells `output` to the promise. The latest step must have been measured."""
+        measured = [Measured(*numbers) for numbers in self._record["latest"]]
+        sums = self._sums(output, self._kept, [block.scale for block in measured])
+        return self._audit.judge(sums, measured)
+
+    @property
+    def risks(self) -> list[str]:
+        return self._audit.risks
+
+    def standing(self, point: Point) -> Standing:
+        """Return how good the iterate in the cells `point` is."""
+        return self._audit.standing(self._sums(point, {}, [0.0] * len(self.rows)))
+
+    def _sums(
+        self, point: Point, kept: dict[int, Node], scales: list[float]
+    ) -> dict[tuple[int, str], float]:
+        machine, audit = self.machine, self._audit
+        terms = [
+            scale / math.sqrt(space.size) for scale, space in zip(scales, self.spaces, strict=False)
+        ]
+        if machine.engine == "fused":  # Kernels need no arrays beside those of the run.
+            key = id(self), len(kept), *map(id, point)
+            means = machine.evaluate((key, "means"), lambda: audit.means(point))
+            for parameters, *numbers in zip(self._typical, means.values(), terms, strict=True):
+                machine.set(parameters, numbers)
+            return machine.evaluate(key, lambda: audit.read(point, kept, self._typical))
+        z, arrays = [*map(machine.buffer, point)], {k: machine.buffer(c) for k, c in kept.items()}
+        with np.errstate(all="ignore"), machine.backend.selected():
+            typical = list(map(Typical, map(float, audit.means(z).values()), terms))
+            return {name: float(total) for name, total in audit.read(z, arrays, typical).items()}
+
+
+def _is_cone(own: MonotoneOperator | None) -> bool:
+    """Say whether an operator is the normal cone of a set."""
+    return own is not None and own.function is not None and own.function.is_indicator
+
+
+def _selection(own: MonotoneOperator | None, new: Node, solved: Solved) -> Selection | None:
+    if own is None:
+        return None
+    if solved.selection is None or own.linear_part() is not None:
+        return Selection(own.apply(new))  # Exact, also after an inexact linear solve.
+    return solved.selection()
+
+
+def data_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Sizes]:
+    """Return the norms that each block's own functions suggest for it and for its row."""
+    result = []
+    for k, row in enumerate(inclusion.forward):
+        fields = [s.field for chain, s in row if not chain and hasattr(s.field, "sizes")]
+        owners = filter(None, [inclusion.diagonal[k], *fields])
+        result.append(
+            smallest_sizes([Sizes(), *(owner.sizes(spaces[k].shape) for owner in owners)])
+        )
+    return result
+
+
+def coupling_norms(inclusion: Inclusion) -> Couplings:
+    """Return (row, block, norm) for each linear term of A + B that is not zero."""
+    return [
+        (i, source.at[0][0], norm)
+        for i, row in enumerate(inclusion.target_rows())
+        for (chain, source), c in row.items()
+        if source.field is None and (norm := abs(c) * chain_norm(chain).value)
+    ]
+
+
+def data_floors(inclusion: Inclusion, sizes: Sequence[Sizes], gains: Couplings) -> list[float]:
+    """Return the smallest size that the data suggest for each row, or 0 where they are silent."""
+    couplings = coupling_norms(inclusion) + [gain for gain in gains if gain[2]]
+    blocks = [[own.argument] for own in sizes]
+    for i, j, norm in couplings:
+        blocks[j].append(sizes[i].value / norm)
+    typical = [smallest_known(candidates) for candidates in blocks]
+    rows = [[own.value] for own in sizes]
+    for i, j, norm in couplings:
+        rows[i].append(norm * typical[j])
+    return [smallest_known(candidates) for candidates in rows]
