@@ -185,7 +185,7 @@ def contenders(case, engines, **size):
         state = T.init(start, engine=engine)
         np.testing.assert_allclose([T.step(state).x for _ in range(5)][-1], expected, atol=1e-10)
         steps[engine] = functools.partial(T.step, state)
-    return steps, T.init(start).machine.engine, "×".join(map(str, expected.shape))
+    return steps, T.init(start).machine.engine.name, "×".join(map(str, expected.shape))
 
 
 def main(names):

@@ -17,7 +17,6 @@ from operators.functions.catalogue.spectral import NuclearNorm
 from operators.functions.catalogue.variation import TotalVariation
 from operators.functions.elementary.indicators import Box, NonNegative, Point, Simplex
 from operators.functions.elementary.squares import Linear, SquaredL2, Zero
-from operators.inclusion.direct import Resolvent
 from operators.maps.base import LinearMap
 from operators.maps.blocks import BlockMap, unknowns
 from operators.maps.catalogue.convolution import Convolution
@@ -32,6 +31,15 @@ from operators.monotone.blocks import block, skew
 from operators.monotone.calculus import parallel_sum
 from operators.monotone.callables import from_callable, from_resolvent
 from operators.monotone.linear import linear_monotone
+from operators.monotone.resolvent import Resolvent
+
+# isort: split
+
+# These define hooks, and nothing above imports them.
+import operators.functions.algebra
+import operators.inclusion.direct
+import operators.maps.algebra
+import operators.maps.foreign.export  # noqa: F401
 
 __all__ = [
     "FFT",

@@ -1,16 +1,19 @@
 """Nested operators and metrics, taken apart into entries at paths."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 
+from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum
 from operators.maps.base import Chain, LinearMap
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import scaling
 from operators.maps.wrap import is_operator, linear
+from spaces.arrays.backend import Array
 from spaces.arrays.inputs import is_number
+from spaces.hooks import Hook
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -52,7 +55,16 @@ class Piece(NamedTuple):
     entry: Any
 
 
+class HasPieces(Protocol):
+    """An operator or a metric: something that the planner can take apart."""
+
+    def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]: ...
+
+
 EMPTY = scaling(0, "0")
+
+applied_to_blocks: Hook[[HasPieces, Array], Array] = Hook()
+monotone_origin: Hook[[HasPieces], Origin | None] = Hook()
 
 
 def map_pieces(L: LinearMap, row: Path, column: Path) -> list[Piece]:

@@ -78,6 +78,7 @@ from operators.couplings.nonlinear import NonlinearMap
 from operators.metrics.generator import Generator
 from operators.metrics.generators import BurgEntropy, Entropy, Euclidean, FermiDirac, PNorm
 from spaces import ArraySpace, ProductSpace, Space
+from spaces.threads import set_threads
 from splitting.analysis.bregman_monitor import BregmanMonitor
 from splitting.analysis.linearisation import iteration_matrix, spectral_radius
 from splitting.analysis.monitors import FejerMonitor, GapMonitor, LyapunovMonitor
@@ -85,7 +86,6 @@ from splitting.analysis.region import stability_map
 from splitting.analysis.search import find_divergence
 from splitting.certificates.certificate import Certificate, UncertifiedWarning
 from splitting.combinators.composition import convex_combination
-from splitting.engines.threads import set_threads
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
 from splitting.iteration.user_map import from_map

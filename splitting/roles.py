@@ -10,7 +10,7 @@ from operators.foundation.data import Datum, Role
 from operators.inclusion.text import subscript
 from spaces.arrays.backend import Array, dtype_of, is_device_array
 from spaces.arrays.inputs import as_finite
-from spaces.distributed.exchange import imported, is_distributed
+from spaces.distributed.scattered import imported, is_distributed
 from spaces.product import Path, nest, unnest
 from spaces.trust import built_in
 

@@ -7,16 +7,35 @@ which only a copy was kept.
 
 import operator
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import attrs
 
 from spaces.arrays.inputs import as_array
 from spaces.arrays.seal import ArraySeal, Seal, is_array, seal, seal_of, seals_on
-from spaces.distributed.exchange import is_distributed
+from spaces.distributed.scattered import is_distributed
 from spaces.trust import built_in_base, built_in_fields, has_built_in_base, is_built_in
 
 Owner = TypeVar("Owner")
+
+
+class Renewable:
+    """Something that can be made anew from its fields, because it derives nothing when made."""
+
+    __slots__ = ()
+
+
+class Refillable(Renewable):
+    """A function, which reads its arrays afresh in each run."""
+
+    __slots__ = ()
+    # True if something that is computed from the function's own arrays is kept.
+    _derives_from_data: ClassVar[bool] = False
+
+    def _accepts_refill(self) -> bool:
+        """Refuse new entries that the constructor would; say whether what was derived still holds."""
+        check_again(self)
+        return not self._derives_from_data
 
 
 def objects_in(root: object) -> list[Any]:
@@ -92,7 +111,7 @@ def made_from(result: Owner, source: object, name: str, given: Any) -> Owner:
 
 def is_refillable(owner: object, held: Seal) -> bool:
     """Say whether `owner` is a function that reads the sealed array itself."""
-    return hasattr(owner, "_accepts_refill") and isinstance(held, ArraySeal) and not held.copied
+    return isinstance(owner, Refillable) and isinstance(held, ArraySeal) and not held.copied
 
 
 def refusal(held: Seal) -> ValueError:
@@ -150,7 +169,7 @@ def rebuilt(root: Any, stale: dict[int, Seal]) -> Any:
         if type(item) is tuple:
             parts = tuple(map(anew, item))
             return item if all(map(operator.is_, parts, item)) else parts
-        if not (hasattr(item, "_accepts_refill") and is_built_in(item)):
+        if not (isinstance(item, Renewable) and is_built_in(item)):
             return item
         if id(item) not in done:
             old = _fields(item)
@@ -158,7 +177,8 @@ def rebuilt(root: Any, stale: dict[int, Seal]) -> Any:
             done[id(item)] = item
             if new or id(item) in stale:
                 kept = [held for held in own_seals(item) if not is_refillable(item, held)]
-                done[id(item)] = derived_from(attrs.evolve(item, **new), kept)
+                renewed = attrs.evolve(item, **new)  # type: ignore[misc]
+                done[id(item)] = derived_from(renewed, kept)
         return done[id(item)]
 
     return anew(root) if stale else root

@@ -6,7 +6,14 @@ import attrs
 
 from operators.foundation.changes import derived_from, made_from, seals_in
 from operators.foundation.nesting import Extent, is_deep
-from operators.functions.base import Function
+from operators.functions.base import (
+    Function,
+    composed_function,
+    function_difference,
+    function_sum,
+    scaled_function,
+    shifted_function,
+)
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import Scaled
 from operators.functions.calculus.separable import SeparableSum
@@ -21,6 +28,7 @@ from spaces.arrays.inputs import as_data, as_number, is_number
 from spaces.product import as_parts
 
 
+@scaled_function.define
 def scale(f: Function, weight: Any) -> Function:
     """Return weight·f, for a number or an array of weights."""
     if isinstance(weight, Function):
@@ -55,6 +63,7 @@ def _scale(f: Function, c: Array, given: Any = None) -> Function:
     return Scaled(f.function, c * f.weight) if isinstance(f, Scaled) else Scaled(f, c)
 
 
+@function_difference.define
 def subtract(f: Function, other: Any) -> Function:
     """Return f − other, for a number or a linear term."""
     if isinstance(other, Linear):
@@ -67,6 +76,7 @@ def subtract(f: Function, other: Any) -> Function:
     )
 
 
+@shifted_function.define
 def shift(f: Function, b: Any) -> Function:
     """Return x ↦ f(x − b), with the shift moved onto the innermost functions."""
     if isinstance(f, SeparableSum):
@@ -81,6 +91,7 @@ def shift(f: Function, b: Any) -> Function:
     return shifted.merged() if is_deep(shifted) else shifted
 
 
+@function_sum.define
 def add(f: Function, other: Any) -> Function:
     """Return f + other as one flat sum."""
     if is_number(other):
@@ -96,12 +107,13 @@ def add(f: Function, other: Any) -> Function:
     return Sum(terms)
 
 
+@composed_function.define
 def compose(f: Function, op: Any) -> Function:
     """Return x ↦ f(op(x))."""
     if hasattr(op, "adjoint_derivative"):  # A nonlinear map builds its own kind of term.
         return NotImplemented
     L = linear(op)
-    warn_of_lost_groups(f, L, stacklevel=3)
+    warn_of_lost_groups(f, L, stacklevel=4)
     if hasattr(L.codomain, "shape"):
         f = f.expanded(L.codomain.shape)
     return Composed(f.outer, f.inner @ L) if isinstance(f, Composed) else Composed(f, L)

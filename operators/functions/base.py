@@ -7,34 +7,30 @@ import functools
 import inspect
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import checked_step, finish
-from operators.foundation.changes import check_again, glanced_at, made_from
+from operators.foundation.changes import Refillable, glanced_at, made_from
 from operators.foundation.data import Datum, Role, Sizes, attribute_data
 from operators.foundation.display import call_text
+from operators.foundation.formulas import Unavailable
 from operators.functions.helpers.arithmetic import pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
+from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array, Namespace, Shape, copy, is_complex, namespace, shape_of
 from spaces.arrays.inputs import as_array, as_positive
 from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.hooks import Hook
 from spaces.trust import built_in, is_built_in
-
-if TYPE_CHECKING:
-    from operators.monotone.base import MonotoneOperator
-
-
-class Unavailable(TypeError):
-    """A function or operator lacks the prox, gradient or value that was asked of it."""
 
 
 @built_in
-class Function(abc.ABC):
+class Function(Refillable, abc.ABC):
     """A closed function to (−∞, ∞]: `f(x)`, `f.prox(v, step)`, `c * f`, `f + g`, `f @ L`.
 
     To write your own, subclass it with `__call__` and `formula(xp, v, step)`, the prox in terms
@@ -44,8 +40,6 @@ class Function(abc.ABC):
     """
 
     __array_ufunc__ = None
-    # True if something that is computed from the function's own arrays is kept.
-    _derives_from_data: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -97,11 +91,11 @@ class Function(abc.ABC):
         """Return the minimiser of step·f(x) + ½‖x − v‖². `step` may be an array."""
         given, v = v, self._argument(v, "v")
         f = glanced_at(self)
-        return returned(finish(f.proximal(v, checked_step(step, v, f)), v), given)
+        return returned(finish(f.resolve(v, checked_step(step, v, f)), v), given)
 
     def shifted(self, b: Any) -> Function:
         """Return x ↦ f(x − b)."""
-        return _calculus().shift(self, b)
+        return shifted_function(self, b)
 
     def expanded(self, shape: Shape) -> Function:
         """Return the function on this shape, with terms that hide a map written as `g @ L`."""
@@ -123,15 +117,13 @@ class Function(abc.ABC):
     def conjugate(self) -> Function:
         """f*(y) = sup ⟨x, y⟩ − f(x)."""
         if "conjugate" not in self.memo:
-            self.memo["conjugate"] = _calculus().Conjugate(self)
+            self.memo["conjugate"] = conjugate_of(self)
         return self.memo["conjugate"]
 
     @property
     def subdifferential(self) -> MonotoneOperator:
         """∂f, whose resolvent is the prox."""
-        from operators.functions.calculus.subdifferential import Subdifferential
-
-        return Subdifferential(self)
+        return subdifferential_of(self)
 
     @property
     def gradient(self) -> MonotoneOperator:
@@ -183,7 +175,7 @@ class Function(abc.ABC):
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
         """Return the prox of step·(weight·f)* at v. The default is Moreau's identity."""
         inverse = 1 / step
-        return v - step * self.proximal(v * inverse, weight * inverse)
+        return v - step * self.resolve(v * inverse, weight * inverse)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         """Return ∇f*(y), the maximiser of ⟨x, y⟩ − f(x)."""
@@ -284,11 +276,11 @@ class Function(abc.ABC):
 
     # What the library calls: the formulas, traced where they can be.
 
-    def proximal(self, v: Array, step: Array) -> Array:
+    def resolve(self, v: Array, step: Array) -> Array:
         """Return the prox of a clean, perhaps symbolic, array."""
         return self._run("prox", self.formula, v, step)
 
-    def conjugate_proximal(self, v: Array, step: Array, weight: Array = 1.0) -> Array:
+    def resolve_conjugate(self, v: Array, step: Array, weight: Array = 1.0) -> Array:
         """Return the prox of step·(weight·f)* at a clean, perhaps symbolic, array."""
         if not self.convex:
             raise Unavailable(f"{self!r} is not convex, so its conjugate cannot stand in for it.")
@@ -343,11 +335,6 @@ class Function(abc.ABC):
                 "`linear(op, domain=ArraySpace(shape))`."
             )
 
-    def _accepts_refill(self) -> bool:
-        """Refuse new entries that the constructor would; say whether what was derived still holds."""
-        check_again(self)
-        return not self._derives_from_data
-
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Function, method)
 
@@ -357,7 +344,7 @@ class Function(abc.ABC):
         return {}
 
     def __mul__(self, weight: Any) -> Function:
-        return _calculus().scale(self, weight)
+        return scaled_function(self, weight)
 
     __rmul__ = __mul__
 
@@ -365,25 +352,27 @@ class Function(abc.ABC):
         return made_from(self * (1 / as_positive(divisor, "divisor")), self, "a divisor", divisor)
 
     def __add__(self, other: Any) -> Function:
-        return _calculus().add(self, other)
+        return function_sum(self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Function:
-        return _calculus().subtract(self, other)
+        return function_difference(self, other)
 
     def __neg__(self) -> Function:
         return self * -1
 
     def __matmul__(self, op: Any) -> Function:
-        return _calculus().compose(self, op)
+        return composed_function(self, op)
 
     def __repr__(self) -> str:
         return call_text(self)
 
 
-@functools.cache
-def _calculus() -> Any:
-    from operators.functions import algebra as calculus
-
-    return calculus
+conjugate_of: Hook[[Function], Function] = Hook()
+subdifferential_of: Hook[[Function], MonotoneOperator] = Hook()
+scaled_function: Hook[[Function, Array], Function] = Hook()
+shifted_function: Hook[[Function, Array], Function] = Hook()
+function_sum: Hook[[Function, object], Function] = Hook()
+function_difference: Hook[[Function, object], Function] = Hook()
+composed_function: Hook[[Function, object], Function] = Hook()

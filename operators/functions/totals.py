@@ -17,6 +17,7 @@ from operators.functions.helpers.arithmetic import entry_pairing
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Backend, copy, dtype_of, floating, namespace
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 from spaces.graph.routine import Routine
 
 
@@ -34,7 +35,7 @@ class Total(NamedTuple):
 def wide_sum(x: Array) -> Array:
     """Return the sum of a real array, taken in the widest dtype."""
     if isinstance(x, Node):
-        return x.graph.node("inner", [x], (), x.graph.wide)
+        return x.graph.node(Op.INNER, [x], (), x.graph.wide)
     backend = Backend.of(x)
     return namespace(x).sum(x, dtype=backend.native(backend.widest))
 

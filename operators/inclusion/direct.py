@@ -1,19 +1,23 @@
 """Resolvents, and block operators applied to real arrays, one call at a time."""
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
 import attrs
 
+from operators.foundation.bounds import Origin
 from operators.foundation.calls import finish
 from operators.foundation.data import Datum, Role
+from operators.inclusion.facts.monotonicity import monotonicity
 from operators.inclusion.inference import infer_spaces
 from operators.inclusion.plan import Plan, plan
-from operators.inclusion.table import Inclusion
+from operators.inclusion.table import Inclusion, is_symmetric
 from operators.inclusion.text import describe
 from operators.inclusion.updates import Values
-from operators.metrics.base import Metric
+from operators.metrics.base import Metric, has_symmetry, paired
+from operators.monotone.base import planned_resolvent
+from operators.monotone.resolvent import Resolvent
+from operators.pieces import HasPieces, applied_to_blocks, monotone_origin
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_array
@@ -21,15 +25,6 @@ from spaces.distributed.exchange import returned
 from spaces.graph.primitives import inner
 from spaces.product import Path, leaves, nest, unnest
 from spaces.trust import built_in
-
-
-@built_in
-class Resolvent(abc.ABC):
-    """The map v ↦ (P + A)⁻¹Pv. `A.resolvent(P)` makes one."""
-
-    @abc.abstractmethod
-    def __call__(self, v: Any) -> Any:
-        """Return the z with 0 ∈ A(z) + P(z − v)."""
 
 
 @built_in
@@ -55,6 +50,20 @@ class SweepResolvent(Resolvent):
         return describe(self.plan, [f"z{k}" for k in range(len(self.inclusion.paths))])
 
 
+planned_resolvent.define(SweepResolvent.of)
+
+
+@has_symmetry.define
+def _is_symmetric(P: Metric) -> bool:
+    return is_symmetric(Inclusion.of(0, P).metric)
+
+
+@monotone_origin.define
+def _monotone_origin(A: HasPieces) -> Origin | None:
+    return monotonicity(Inclusion.of(A, 0)).origin
+
+
+@applied_to_blocks.define
 def apply_blocks(operator: Any, z: Any) -> Any:
     """Return a metric or a single-valued block operator applied to a tuple."""
     inclusion = _as_forward(operator, z)
@@ -62,6 +71,7 @@ def apply_blocks(operator: Any, z: Any) -> Any:
     return _packed(inclusion.paths, _image(inclusion, blocks), blocks, z)
 
 
+@paired.define
 def pair_blocks(P: Metric | None, u: Any, v: Any) -> float:
     """Return ⟨Pu, v⟩, or the Euclidean ⟨u, v⟩ without a metric."""
     if P is None:

@@ -79,6 +79,7 @@ class ImplicitUpdate(Update):
         for k, row in enumerate(M):
             for (chain, source), c in row.items():
                 norms[k, position[source.at[0][0]]] += abs(c) * chain_norm(chain).value
+        norms = norms if norms.any() else np.eye(count)
         scale = 1 / np.sqrt(np.where(np.diag(norms) > 0, np.diag(norms), norms.max()))
         steps = (0.9 * scale**2 / np.linalg.norm(scale[:, None] * norms * scale, 2)).tolist()
         convex = all(N is None or N.is_subdifferential for N in self.operators)

@@ -8,6 +8,7 @@ import numpy as np
 
 from operators.foundation.calls import check_step
 from operators.foundation.data import Datum, Role
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.layouts import with_layouts
 from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.plan import Plan
@@ -151,7 +152,7 @@ def _check_steps(inclusion: Inclusion, plan: Plan, spaces: list[ArraySpace]) -> 
     for update in plan.updates:
         if not isinstance(update, ResolventUpdate) or update.is_scalar:
             continue
-        owner: Any = update.operator and (update.operator.function or update.operator)
+        owner: Any = update.operator and (function_of(update.operator) or update.operator)
         owner = update.prox if isinstance(update, MirrorUpdate) else owner
         if owner is not None:
             name = f"The step of block {label(inclusion.paths[update.block])}"

@@ -12,8 +12,8 @@ from operators.maps.base import LinearMap
 from spaces import ArraySpace
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import layout_of
+from spaces.graph.layouts import Layouts
 from spaces.graph.nodes import Graph
-from splitting.engines.lowering import Layouts
 
 
 def with_layouts(

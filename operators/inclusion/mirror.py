@@ -5,7 +5,8 @@ from typing import Any
 
 import attrs
 
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import NEW, OLD, Row, Source, same_terms
 from operators.inclusion.updates import ResolventUpdate, Selection, Solved, Values
 from operators.maps.scalings import scaling_entries, scaling_range
@@ -28,7 +29,7 @@ class MirrorUpdate(ResolventUpdate):
         name: str, block: int, row: Row, operator: MonotoneOperator | None, J: Generator
     ) -> "MirrorUpdate":
         """Return the update for a row that has its own new value only in ∇J."""
-        if operator is not None and operator.function is None:
+        if operator is not None and function_of(operator) is None:
             raise Unavailable(
                 f"In {name} of A, {operator!r} has no Bregman resolvent under {J!r}. Use a "
                 "function's subdifferential there, or leave this block Euclidean."
@@ -41,7 +42,7 @@ class MirrorUpdate(ResolventUpdate):
         factor = -1 / diagonal[()] if diagonal.keys() == {()} else -1.0
         apart = (new, old) if keeps_old else (new,)
         terms = {key: factor * c for key, c in row.items() if key[1] not in apart}
-        prox = MirrorProx.of(J, None if operator is None else operator.function)
+        prox = MirrorProx.of(J, function_of(operator))
         return MirrorUpdate(block, operator, diagonal, terms, keeps_old, prox)
 
     def source(self, time: int) -> Source:

@@ -7,7 +7,8 @@ from typing import Any
 
 import attrs
 
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.implicit import ImplicitUpdate
 from operators.inclusion.increment import IncrementUpdate
 from operators.inclusion.mirror import MirrorUpdate
@@ -228,8 +229,8 @@ def _update(
         return LinearUpdate(block, None, diagonal, terms, LinearSystem(tuple(diagonal)))
     if operator is not None and not operator.has_resolvent:
         raise Unavailable(
-            f"In {name} of A, {operator.function or operator!r} has no explicit "
-            f"{'prox' if operator.function else 'resolvent'}. Give each of its terms a block of "
+            f"In {name} of A, {function_of(operator) or operator!r} has no explicit "
+            f"{'prox' if function_of(operator) else 'resolvent'}. Give each of its terms a block of "
             "its own, or move a smooth one to `forward`."
         )
     if not diagonal:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 
+from operators.functions.calculus.subdifferential import function_of
 from operators.functions.elementary.squares import Zero
 from operators.maps.base import (
     CANCELLATION,
@@ -84,7 +85,7 @@ class Inclusion:
         for i, j, entry in entries["A"]:
             if i != j or not isinstance(entry, MonotoneOperator):
                 coupling.append((i, j, entry))
-            elif not isinstance(entry.function, Zero):
+            elif not isinstance(function_of(entry), Zero):
                 known = diagonal[i]
                 diagonal[i] = entry if known is None else known + entry
         rows = {name: _rows(placed, index, name) for name, placed in entries.items() if name != "A"}
@@ -226,7 +227,7 @@ def _is_open(entry: Any) -> bool:
     if isinstance(entry, FieldEntry):
         is_pointwise = len(entry.inputs) == 1 and getattr(entry.field, "separable", False)
         return is_pointwise and not any(datum.shape for datum in entry.data())
-    f = getattr(entry, "function", None)
+    f = function_of(entry)
     return f is not None and f.separable and not any(datum.shape for datum in f.data())
 
 
@@ -267,7 +268,7 @@ def _rows(placed: Iterable[tuple[int, int, Any]], index: dict[Path, int], name: 
                 f"Block ({i}, {j}) of {name} is {entry!r}, which is not single-valued and so "
                 "cannot be evaluated. It belongs on the diagonal of A."
             )
-        elif not isinstance(entry.function, Zero):
+        elif not isinstance(function_of(entry), Zero):
             accumulate(rows[i], ((), Source(((j, NEW),), entry)), 1.0)
     return tuple(rows)
 

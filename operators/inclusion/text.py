@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from operators.foundation.data import brief
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.implicit import ImplicitUpdate
 from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.plan import Plan
@@ -126,6 +127,6 @@ class Writer:
             return f"({update.prox.generator.symbol}{own})⁻¹({argument})"
         if update.operator is None:
             return argument
-        f = update.operator.function
+        f = function_of(update.operator)
         name = f"resolvent[{step}, {update.operator!r}]" if f is None else f"prox[{step}, {f!r}]"
         return f"{name}({argument})"

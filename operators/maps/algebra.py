@@ -4,6 +4,7 @@ from typing import Any
 
 from operators.foundation.changes import derived_from, seals_in
 from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
+from operators.maps.base.linear_map import multiple_of, product_of_maps, sum_of
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Diagonal, Identity, scaling, scaling_entries
 from operators.maps.wrap import is_operator, linear
@@ -16,7 +17,8 @@ _MOST_TERMS = 16
 _APPLY = "To apply a map, write `L(x)`; to scale its input, `L @ Diagonal(d)`."
 
 
-def multiply(L: LinearMap, factor: Any, *, on_left: bool) -> LinearMap:
+@multiple_of.define
+def multiply(L: LinearMap, factor: Any, on_left: bool) -> LinearMap:
     """Return `L` times a number, or with an array on the left that scales its output."""
     if is_number(factor):
         c = as_number(factor, "the factor of a linear map")
@@ -41,6 +43,7 @@ def multiply(L: LinearMap, factor: Any, *, on_left: bool) -> LinearMap:
     return compose(diagonal, L) if on_left else compose(L, diagonal)
 
 
+@sum_of.define
 def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
     """Return L + sign·other, where a number or an array of the domain's shape scales I."""
     if hasattr(other, "resolve"):  # A monotone operator knows how to add a map.
@@ -67,6 +70,7 @@ def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
     return Combination(terms, domain, codomain)
 
 
+@product_of_maps.define
 def compose(outer: Any, inner: Any) -> LinearMap:
     """Return outer ∘ inner."""
     if hasattr(inner, "adjoint_derivative"):  # A nonlinear map composes by the chain rule.

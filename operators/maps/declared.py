@@ -8,6 +8,7 @@ import attrs
 from operators.foundation.bounds import Bound
 from operators.foundation.nesting import Nested
 from operators.maps.base import Adjoint, Chain, Combination, LinearMap, Sums
+from operators.maps.base.linear_map import with_declared_norm
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
 from spaces.graph.routine import Author
@@ -102,3 +103,6 @@ class Declared(LinearMap, Nested):
 
     def __repr__(self) -> str:
         return self.name or repr(self.inner)
+
+
+with_declared_norm.define(Declared.of)

@@ -4,12 +4,13 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Container, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from operators.foundation.bounds import Bound, Origin
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import adjoint_test, estimated_norm
 from spaces import ArraySpace, Space
 from spaces.arrays.backend import dtype_of, is_complex, largest_magnitude, like
 from spaces.graph.routine import Author
@@ -121,10 +122,11 @@ def probe_domain(L: LinearMap) -> Space:
         paths |= reached
 
 
+@estimated_norm.define
 def estimate_norm(L: LinearMap) -> Bound:
     """Return a Lanczos bound on ‖L‖."""
     for part in L.foreign_parts():
-        part.verify(probe_domain(part))  # type: ignore[arg-type]
+        part.verify(cast(ArraySpace, probe_domain(part)))
     space = probe_domain(L)
     gram, scale = _scaled_gram(L, space)
     return Bound(scale * math.sqrt(largest_eigenvalue(gram, space)), Origin.ESTIMATED)
@@ -146,12 +148,13 @@ def is_unmatched(L: LinearMap) -> bool:
     """Say whether a map that `check=False` let through fails the test of its adjoint."""
     if "trusted" in L.memo and "unmatched" not in L.memo:
         try:
-            check_adjoint(L, probe_domain(L))  # type: ignore[arg-type]
+            check_adjoint(L, cast(ArraySpace, probe_domain(L)))
         except (TypeError, ValueError):
             L.memo["unmatched"] = True
     return L.memo.setdefault("unmatched", False) if "trusted" in L.memo else False
 
 
+@adjoint_test.define
 def check_adjoint(L: LinearMap, domain: ArraySpace) -> None:
     """Raise unless Re⟨Lx, y⟩ = Re⟨x, L*y⟩ for random vectors."""
     method = "`backward`" if L.author is Author.USER else "`rmatvec`"

@@ -11,8 +11,12 @@ from operators.foundation.display import as_html, block_text
 from operators.maps.base import LinearMap
 from operators.maps.scalings import is_scaling, scaling, scaling_range
 from operators.maps.wrap import is_operator, linear
-from operators.pieces import Piece, entry_pieces, map_pieces, square_entries
+from operators.monotone.base import MonotoneOperator
+from operators.monotone.linear import as_monotone
+from operators.pieces import Piece, applied_to_blocks, entry_pieces, map_pieces, square_entries
+from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_number
+from spaces.hooks import Hook
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -32,40 +36,30 @@ class Metric(abc.ABC):
         """Return the blocks of the metric, placed at `row` and `column`."""
 
     def __call__(self, z: Any) -> Any:
-        from operators.inclusion.direct import apply_blocks
-
-        return apply_blocks(self, z)
+        return applied_to_blocks(self, z)
 
     @property
     def is_symmetric(self) -> bool:
         """Whether the metric is linear and, by its structure, equal to its adjoint."""
-        from operators.inclusion.table import Inclusion, is_symmetric
-
-        return is_symmetric(Inclusion.of(0, self).metric)
+        return has_symmetry(self)
 
     def inner(self, u: Any, v: Any) -> float:
         """Return ⟨Pu, v⟩, which is an inner product only for a symmetric P."""
-        from operators.inclusion.direct import pair_blocks
-
         if not self.is_symmetric:
             raise ValueError(
                 "This metric is not symmetric, so it has no inner product or norm. Measure in a "
                 "symmetric one, such as its diagonal."
             )
-        return pair_blocks(self, u, v)
+        return paired(self, u, v)
 
     def norm(self, z: Any) -> float:
         """Return √⟨Pz, z⟩."""
         square = self.inner(z, z)
-        if square < 0:
-            from operators.inclusion.direct import pair_blocks
-
-            if square < -1e-6 * math.sqrt(
-                pair_blocks(None, *[self(z)] * 2) * pair_blocks(None, z, z)
-            ):
-                raise ValueError(
-                    f"⟨Pz, z⟩ = {square:g} is negative, so this metric has no norm. Shorten the steps."
-                )
+        image = self(z) if square < 0 else None
+        if square < 0 and square**2 > 1e-12 * paired(None, image, image) * paired(None, z, z):
+            raise ValueError(
+                f"⟨Pz, z⟩ = {square:g} is negative, so this metric has no norm. Shorten the steps."
+            )
         return math.sqrt(max(square, 0.0))
 
     def __add__(self, other: Any) -> "Metric":
@@ -167,3 +161,12 @@ def _check_diagonal(L: LinearMap, name: str) -> None:
             f"{name} has the value {lowest:g}, but the diagonal of a metric is 1/step, and steps "
             "must be positive."
         )
+
+
+@as_monotone.register
+def _refuse_metric(P: Metric, name: str) -> MonotoneOperator:
+    raise TypeError(f"`{name}` is a metric. The operator comes first: `proximal_point(A, P)`.")
+
+
+has_symmetry: Hook[[Metric], bool] = Hook()
+paired: Hook[[Metric | None, Array, Array], float] = Hook()  # ⟨Pu, v⟩; None is the identity.

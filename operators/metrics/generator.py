@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from operators.foundation.bounds import Origin
-from operators.foundation.calls import checked_step, finish
 from operators.foundation.data import Datum, attribute_data, brief
 from operators.functions.base import Function
 from operators.maps.scalings import scaling
@@ -19,6 +18,7 @@ from spaces.arrays.backend import Array, Namespace, dtype_of, extremes, is_compl
 from spaces.arrays.inputs import as_finite, as_positive
 from spaces.graph.primitives import inner
 from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.hooks import Hook
 from spaces.product import Path
 from spaces.trust import built_in, is_built_in
 
@@ -68,14 +68,10 @@ class Generator(Metric):
 
     def prox(self, f: Function, v: Any, step: Any = 1.0) -> Array:
         """Return the minimiser of step·f(x) + B(x, v)."""
-        from operators.metrics.mirror_prox import MirrorProx
-
         v = self.checked(v, "`v`")
         for datum in f.data():
             datum.check_fits(tuple(v.shape), "`v`")
-        prox = MirrorProx.of(self, f)
-        with np.errstate(all="ignore"):
-            return finish(prox(self.apply(v), checked_step(step, v, prox))[0], v)
+        return prox_under(self, f, v, step)
 
     def checked(self, x: Any, name: str, *, closed: bool = False) -> Array:
         """Return `x` as an array, after refusing entries outside the domain."""
@@ -177,3 +173,6 @@ class Stepped(Metric):
 
     def __repr__(self) -> str:
         return f"{self.metric!r} / {brief(self.step)}"
+
+
+prox_under: Hook[[Generator, Function, Array, Array], Array] = Hook()

@@ -6,20 +6,22 @@ from typing import Any
 import attrs
 import numpy as np
 
-from operators.functions.base import Function, Unavailable
+from operators.foundation.calls import checked_step, finish
+from operators.foundation.formulas import Unavailable
+from operators.functions.base import Function
 from operators.functions.calculus.derived import Conjugate, unscaled
 from operators.functions.calculus.sums import summands
 from operators.functions.catalogue.divergences import KL
 from operators.functions.catalogue.norms import L1
 from operators.functions.elementary.indicators import Box, Simplex
 from operators.functions.elementary.squares import Linear
-from operators.metrics.generator import Generator
+from operators.functions.helpers.special import log_omega
+from operators.metrics.generator import Generator, prox_under
 from operators.metrics.generators import BurgEntropy, Entropy, PNorm
 from spaces.arrays.backend import Array, Namespace, Shape, extremes, like, namespace, shape_of
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
-_NEWTON_STEPS = 6
 _BISECTIONS = 80
 
 
@@ -96,7 +98,7 @@ class MirrorProx:
             m = xp.maximum(m, self._mirrored(lo, m))
         if extremes(hi)[0] < J.bounds[1]:
             m = xp.minimum(m, self._mirrored(hi, m))
-        return self.constraint.proximal(J.point(m), 1.0), m  # Rounding may cross a bound.
+        return self.constraint.resolve(J.point(m), 1.0), m  # Rounding may cross a bound.
 
     def _mirrored(self, level: Array, m: Array) -> Array:
         """Return ∇J at each entry of `level`, and ∓∞ at and beyond the ends of the domain."""
@@ -142,6 +144,13 @@ class MirrorProx:
         return f"{self.function!r} under {self.generator!r}"
 
 
+@prox_under.define
+def _prox(J: Generator, f: Function, v: Array, step: Array) -> Array:
+    prox = MirrorProx.of(J, f)
+    with np.errstate(all="ignore"):
+        return finish(prox(J.apply(v), checked_step(step, v, prox))[0], v)
+
+
 def _contains(box: Any, low: float, high: float) -> bool:
     return isinstance(box, Box) and extremes(box.lo)[1] <= low and extremes(box.hi)[0] >= high
 
@@ -171,13 +180,8 @@ def _partners(J: Generator) -> str:
 
 def _entropic_kl(xp: Namespace, a: Array, c: Array) -> Array:
     """Return the s with s − c·exp(−s) = a, for c ≥ 0."""
-    one = xp.ones_like(a)
-    log_c = xp.log(xp.where(c > 0, c, one))
-    # With u = log c − s the equation is u + exp(u) = y, and Newton's method descends to its root.
-    y = log_c - a
-    u = xp.where(y > 1, xp.log(xp.maximum(y, one)), y)
-    for _ in range(_NEWTON_STEPS):
-        u = u - (u + xp.exp(u) - y) / (1 + xp.exp(u))
+    log_c = xp.log(xp.where(c > 0, c, xp.ones_like(a)))
+    u = log_omega(xp, log_c - a)  # With u = log c − s, the equation is u + exp(u) = log c − a.
     return xp.where(c > 0, log_c - u, a)
 
 

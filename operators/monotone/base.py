@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import abc
-import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import finish
 from operators.foundation.data import Datum, Sizes, attribute_data
-from operators.functions.base import Function, Unavailable
+from operators.foundation.formulas import Unavailable
 from operators.maps.base import Terms
+from operators.monotone.resolvent import Resolvent
+from operators.pieces import Piece
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Namespace, Shape, namespace
 from spaces.arrays.inputs import as_array
 from spaces.distributed.exchange import returned
 from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.hooks import Hook
 from spaces.product import Path
 from spaces.trust import built_in, is_built_in
-
-if TYPE_CHECKING:
-    from operators.inclusion.direct import Resolvent
-    from operators.pieces import Piece
 
 
 @built_in
@@ -64,14 +62,12 @@ class MonotoneOperator(abc.ABC):
 
         `implicit=True` allows inner iterations where P + A is not triangular.
         """
-        from operators.inclusion.direct import SweepResolvent
-
-        return SweepResolvent.of(self, P, implicit)
+        return planned_resolvent(self, P, implicit)
 
     @property
     def inverse(self) -> MonotoneOperator:
         """A⁻¹."""
-        return _calculus().Inverse(self)
+        return inverse_of(self)
 
     # What a subclass may write.
 
@@ -105,19 +101,12 @@ class MonotoneOperator(abc.ABC):
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         """Return the summands and blocks of the operator, placed at `row` and `column`."""
-        from operators.pieces import Piece
-
         return [Piece(row, column, self)]
-
-    @property
-    def function(self) -> Function | None:
-        """The function whose subdifferential this is, if there is one."""
-        return None
 
     @property
     def is_subdifferential(self) -> bool:
         """Whether it is the subdifferential of some convex function, known or not."""
-        return self.function is not None and self.function.convex
+        return False
 
     @property
     def space(self) -> Any:
@@ -181,12 +170,12 @@ class MonotoneOperator(abc.ABC):
         return traced_or_called(formula, routine, *args)
 
     def __mul__(self, factor: Any) -> MonotoneOperator:
-        return _calculus().scale(self, factor)
+        return scaled_operator(self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: Any) -> MonotoneOperator:
-        return _calculus().add(self, other)
+        return operator_sum(self, other)
 
     __radd__ = __add__
 
@@ -194,8 +183,7 @@ class MonotoneOperator(abc.ABC):
         return type(self).__name__
 
 
-@functools.cache
-def _calculus() -> Any:
-    from operators.monotone import calculus
-
-    return calculus
+inverse_of: Hook[[MonotoneOperator], MonotoneOperator] = Hook()
+scaled_operator: Hook[[MonotoneOperator, float], MonotoneOperator] = Hook()
+operator_sum: Hook[[MonotoneOperator, object], MonotoneOperator] = Hook()
+planned_resolvent: Hook[[MonotoneOperator, object, bool], Resolvent] = Hook()

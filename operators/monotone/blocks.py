@@ -9,11 +9,10 @@ from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum
 from operators.foundation.display import as_html, block_text
 from operators.foundation.nesting import Nested
-from operators.functions.base import Function
 from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import as_monotone
-from operators.pieces import Piece, entry_pieces, square_entries
+from operators.pieces import Piece, applied_to_blocks, entry_pieces, monotone_origin, square_entries
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -27,9 +26,7 @@ class BlockOperator(MonotoneOperator, Nested):
     size: int
 
     def __call__(self, x: Any) -> Any:
-        from operators.inclusion.direct import apply_blocks
-
-        return apply_blocks(self, x)
+        return applied_to_blocks(self, x)
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         return entry_pieces(self.entries, self.size, row, column)
@@ -42,10 +39,7 @@ class BlockOperator(MonotoneOperator, Nested):
 
     @property
     def monotone(self) -> Origin | None:
-        from operators.inclusion.facts.monotonicity import monotonicity
-        from operators.inclusion.table import Inclusion
-
-        return monotonicity(Inclusion.of(self, 0)).origin
+        return monotone_origin(self)
 
     @property
     def has_resolvent(self) -> bool:
@@ -69,7 +63,7 @@ def block(rows: Sequence[Sequence[Any]]) -> MonotoneOperator:
     """
 
     def convert(entry: Any, name: str) -> Any:
-        is_monotone = isinstance(entry, (MonotoneOperator, Function))
+        is_monotone = isinstance(entry, MonotoneOperator)
         is_plain = callable(entry) and not is_operator(entry)
         return as_monotone(entry, name) if is_monotone or is_plain else None
 

@@ -8,14 +8,13 @@ import attrs
 
 from operators.foundation.bounds import Bound, Origin, total
 from operators.foundation.data import Datum, Sizes
+from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Composite, Extent, Nested, is_deep
-from operators.functions.base import Unavailable
-from operators.functions.calculus.subdifferential import Subdifferential
 from operators.maps.base import Terms, accumulate
-from operators.monotone.base import MonotoneOperator
+from operators.monotone.base import MonotoneOperator, inverse_of, operator_sum, scaled_operator
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import LinearOperator, as_monotone
-from operators.pieces import Piece
+from operators.pieces import Piece, applied_to_blocks
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Namespace, Shape
 from spaces.arrays.inputs import as_number, is_number
@@ -23,11 +22,15 @@ from spaces.product import Path
 from spaces.trust import built_in
 
 
+def as_factor(factor: float) -> float:
+    """Return a number by which an operator can be multiplied."""
+    return as_number(factor, "the factor of a monotone operator", above=0)
+
+
+@scaled_operator.define
 def scale(A: MonotoneOperator, factor: Any) -> MonotoneOperator:
     """Return factor·A for a positive factor."""
-    c = as_number(factor, "the factor of a monotone operator", above=0)
-    if isinstance(A, Subdifferential):
-        return attrs.evolve(A, of=c * A.of)
+    c = as_factor(factor)
     if isinstance(A, LinearOperator):
         return LinearOperator(c * A.map, A.declared and c * A.declared)
     if isinstance(A, BlockOperator):
@@ -40,6 +43,7 @@ def scale(A: MonotoneOperator, factor: Any) -> MonotoneOperator:
     return A if c == 1 else Scaled(A, c)
 
 
+@operator_sum.define
 def add(A: MonotoneOperator, other: Any) -> MonotoneOperator:
     """Return A + other, where `other` may also be a linear map or a number."""
     if is_number(other) and other == 0:
@@ -55,8 +59,6 @@ def add(A: MonotoneOperator, other: Any) -> MonotoneOperator:
             return LinearOperator(A.map + B.map)
         if A.monotone is not None and B.monotone is not None:
             return LinearOperator(A.map + B.map, A.strong_monotonicity + B.strong_monotonicity)
-    if isinstance(A, Subdifferential) and isinstance(B, Subdifferential):
-        return (A.of + B.of).subdifferential
     terms = _summands(A) + _summands(B)
     Extent(size=len(terms)).check()
     return Sum(terms)
@@ -202,9 +204,7 @@ class Sum(MonotoneOperator, Composite):
     terms: tuple[MonotoneOperator, ...]
 
     def __call__(self, x: Any) -> Any:
-        from operators.inclusion.direct import apply_blocks
-
-        return apply_blocks(self, x)
+        return applied_to_blocks(self, x)
 
     def operands(self) -> Iterable[MonotoneOperator]:
         return self.terms
@@ -287,3 +287,6 @@ class Sum(MonotoneOperator, Composite):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+
+inverse_of.define(Inverse)

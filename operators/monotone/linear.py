@@ -9,14 +9,12 @@ import attrs
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Datum
 from operators.foundation.nesting import Composite
-from operators.functions.base import Function
 from operators.maps.base import LinearMap, Terms
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import is_scaling, scaling, scaling_entries
 from operators.maps.solves.eigenvalues import lowest_eigenvalue
 from operators.maps.solves.systems import LinearSystem
 from operators.maps.wrap import is_operator, linear
-from operators.metrics.base import Metric
 from operators.monotone.base import MonotoneOperator
 from operators.pieces import Piece, map_pieces
 from spaces.arrays.backend import Array, Namespace, shape_of
@@ -25,14 +23,11 @@ from spaces.product import Path
 from spaces.trust import built_in
 
 
+@functools.singledispatch
 def as_monotone(value: Any, name: str) -> MonotoneOperator:
     """Return an operator as it is, or the one that a function, a map or a number stands for."""
     if isinstance(value, MonotoneOperator):
         return value
-    if isinstance(value, Function):
-        return value.subdifferential
-    if isinstance(value, Metric):
-        raise TypeError(f"`{name}` is a metric. The operator comes first: `proximal_point(A, P)`.")
     rows = [row for row in value if isinstance(row, list)] if isinstance(value, list) else []
     if any(callable(entry) for row in rows for entry in row):
         raise TypeError(f"`{name}` is a list of rows. Write `block(rows)`.")

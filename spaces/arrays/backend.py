@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from spaces.distributed.scattered import Scattered
-from spaces.graph.nodes import Node
 
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
@@ -20,9 +19,22 @@ _PIECE = 2**17
 _NO_CONTEXT = contextlib.nullcontext()
 
 
+class Symbolic:
+    """An array without entries, on which formulas leave a trace."""
+
+    __slots__ = ()
+
+    def __array_namespace__(self) -> Namespace:
+        raise NotImplementedError
+
+    def lifted(self, data: Array) -> "Symbolic":
+        """Return a number or an array of data as a symbolic array beside this one."""
+        raise NotImplementedError
+
+
 def is_device_array(value: object) -> bool:
     """Say whether `value` is an array of a library other than NumPy."""
-    if isinstance(value, (*_ON_HOST, Node)):
+    if isinstance(value, (*_ON_HOST, Symbolic)):
         return False
     kind = type(value)  # A class such as `np.float64` has these attributes too, but is no array.
     return hasattr(kind, "__array_namespace__") or hasattr(kind, "__cuda_array_interface__")
@@ -32,10 +44,8 @@ def namespace(value: Array) -> Namespace:
     """Return the array namespace that computes with `value`: NumPy, CuPy or the tracer."""
     if isinstance(value, _ON_HOST):
         return np
-    if isinstance(value, Node):
-        from spaces.graph.tracer import Tracer
-
-        return Tracer(value.graph)
+    if isinstance(value, Symbolic):
+        return value.__array_namespace__()
     import array_api_compat
 
     return array_api_compat.array_namespace(value)
@@ -149,14 +159,14 @@ def to_host(value: Array) -> Array:
 
 def like(data: Array, x: Array) -> Array:
     """Return `data` on the device and in the precision of `x`, real or complex as it was."""
-    if isinstance(data, (float, int, complex)) or isinstance(x, Node):
+    if isinstance(data, (float, int, complex)) or isinstance(x, Symbolic):
         return data
     return Backend.of(x).put(data, floating(dtype_of(x), is_complex(data)))
 
 
 def operand(data: Array, x: Array) -> Array:
     """Return `data` ready for arithmetic with `x`: symbolic if `x` is, else on its device."""
-    return x.graph.lift(data) if isinstance(x, Node) and shape_of(data) else like(data, x)
+    return x.lifted(data) if isinstance(x, Symbolic) and shape_of(data) else like(data, x)
 
 
 def copy(value: Array) -> Array:

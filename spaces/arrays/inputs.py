@@ -18,8 +18,7 @@ from spaces.arrays.backend import (
     largest_magnitude,
     shape_of,
 )
-from spaces.distributed.exchange import imported, is_distributed
-from spaces.distributed.scattered import layout_of
+from spaces.distributed.scattered import imported, is_distributed, layout_of
 
 
 def as_array(value: Any, name: str) -> Array:

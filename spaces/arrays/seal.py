@@ -7,8 +7,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, is_device_array, shape_of
 from spaces.arrays.digest import digest, sample_digest
-from spaces.distributed.exchange import is_distributed
-from spaces.distributed.scattered import Scattered, layout_of
+from spaces.distributed.scattered import Scattered, is_distributed, layout_of
 from spaces.distributed.team import ALONE, Team
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
@@ -10,6 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from spaces.distributed.layout import Layout, NeedsWholeArray, Shape
+from spaces.distributed.team import Ranks
 
 
 class _MissingAttribute(NeedsWholeArray, AttributeError):
@@ -123,9 +125,7 @@ def layout_of(value: Any) -> Layout | None:
 
 def local_part(value: Any, layout: Layout) -> Any:
     """Return what this rank holds of `value` in `layout`, moving entries if it must."""
-    if hasattr(value, "local_array"):
-        from spaces.distributed.exchange import imported
-
+    if is_distributed(value):
         value = imported(value, "operand")
     if not isinstance(value, Scattered):
         return layout.cut(value)
@@ -225,3 +225,50 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
     np.ndim: lambda x: x.ndim,
     np.broadcast_to: lambda x, shape: _like(np.broadcast_to, x, x.layout.local_shape(tuple(shape))),
 }
+
+
+def is_distributed(value: object) -> bool:
+    """Say whether `value` is a `DistributedArray`, or a stack of them."""
+    return hasattr(value, "global_shape") and hasattr(value, "base_comm")
+
+
+def checksum(array: np.ndarray) -> int:
+    """Return a number that tells whether two ranks hold the same entries."""
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
+def imported(value: Any, name: str) -> Any:
+    """Return a view of a `DistributedArray`. The parts of a stack go along a new first axis."""
+    if hasattr(value, "distarrays"):
+        parts = [imported(part, name) for part in value.distarrays]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"The parts of `{name}` differ in shape. Pass them one by one.")
+        return np.stack(parts)
+    layout, local = read_layout(value, name), value.local_array
+    if layout.is_scattered:
+        dtype = np.result_type(*layout.team.gather(local.dtype))
+        return Scattered(local.astype(dtype, copy=False), layout)
+    layout.team.require_same(
+        {f"the entries of `{name}`, which is broadcast": checksum(local)},
+        "Fill it with `array[:] = values`, which sends rank 0's values to all.",
+    )
+    return Repeated.of(local, layout)
+
+
+def read_layout(array: Any, name: str) -> Layout:
+    """Return the layout of a `DistributedArray`, refusing those that cannot be used."""
+    team = Ranks.of(array.base_comm)
+    shape, scattered = tuple(map(int, array.global_shape)), array.partition.name == "SCATTER"
+    axis = array.axis % len(shape) - len(shape)
+    facts = shape, scattered and axis, array.engine, array.mask is not None
+    team.require_same({f"the shape or partition of `{name}`": facts}, "Make it alike on all.")
+    if array.engine != "numpy" or array.mask is not None:
+        raise TypeError(
+            f"`{name}` is on a GPU or has a `mask`. Under MPI, pass NumPy arrays without a mask."
+        )
+    if not scattered:
+        return Layout(team)
+    counts = team.gather(array.local_shape[axis])
+    if 0 in counts:
+        raise ValueError(f"Rank {counts.index(0)} holds no entry of `{name}`. Use fewer ranks.")
+    return Layout.of(team, axis, counts)

@@ -8,45 +8,34 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from spaces.arrays.backend import Array, Backend, Namespace, Symbolic, floating
+from spaces.graph.operations import ELEMENTWISE, Kind, Op
+from spaces.hooks import Hook
 
 # An axis up to this length can be written out entry by entry, as for a gradient's components.
 SHORT_AXIS = 16
 
-ARITHMETIC = frozenset(
-    ("add", "subtract", "multiply", "divide", "negative", "conj", "exp", "where", "copy")
-)
-REAL_ONLY = frozenset(
-    ("sqrt", "log", "log1p", "expm1", "sin", "cos", "tanh", "pow", "sign", "maximum", "minimum")
-)
-TO_REAL = frozenset(("abs", "real", "imag"))
-COMPARISONS = frozenset(("less", "less_equal", "equal", "not_equal"))
-LOGICAL = frozenset(("logical_and", "logical_or", "logical_not"))
-ELEMENTWISE = ARITHMETIC | REAL_ONLY | TO_REAL | COMPARISONS | LOGICAL
 BOOL = np.dtype(bool)
-# What NumPy makes of these on truth values alone: True + True is True.
-_ON_TRUTHS = {
-    **dict.fromkeys(("add", "maximum"), "logical_or"),
-    **dict.fromkeys(("multiply", "minimum", "abs", "real"), "logical_and"),
-}
 
 
 class Untraceable(TypeError):
     """A formula asked a symbolic array for something that only real entries can give."""
 
 
-def _binary(op: str, *, swap: bool = False) -> Callable[[Node, Any], Node]:
+def _binary(op: Op, *, swap: bool = False) -> Callable[[Node, Any], Node]:
     def method(self: Node, other: Any) -> Node:
         return self.graph.elementwise(op, *((other, self) if swap else (self, other)))
 
     return method
 
 
-class Node:
+class Node(Symbolic):
     """A symbolic array: an operation, its arguments, and the shape and dtype of its result.
 
-    Besides the elementwise operations there are the leaves `state`, `constant`, `parameter`
-    and `number`, and `pick`, `stack`, `stencil`, `inner` and `call`. A `host` node is a Python
-    number that is known before the step starts.
+    `Op` says what `info` holds. A `host` node is a Python number that is known before the step
+    starts.
     """
 
     __slots__ = ("args", "dtype", "graph", "host", "index", "info", "op", "shape")
@@ -55,7 +44,7 @@ class Node:
     def __init__(
         self,
         graph: Graph,
-        op: str,
+        op: Op,
         args: tuple[Node, ...],
         shape: tuple[int, ...],
         dtype: np.dtype,
@@ -64,19 +53,25 @@ class Node:
         self.graph, self.op, self.args = graph, op, args
         self.shape, self.dtype, self.info = shape, dtype, info
         self.index = next(graph.counter)
-        self.host: bool = op in ("parameter", "number") or (
-            op in ELEMENTWISE and op != "copy" and all(arg.host for arg in args)
+        self.host: bool = op in (Op.PARAMETER, Op.NUMBER) or (
+            op in ELEMENTWISE and op is not Op.COPY and all(arg.host for arg in args)
         )
 
-    __add__, __radd__ = _binary("add"), _binary("add", swap=True)
-    __sub__, __rsub__ = _binary("subtract"), _binary("subtract", swap=True)
-    __mul__, __rmul__ = _binary("multiply"), _binary("multiply", swap=True)
-    __truediv__, __rtruediv__ = _binary("divide"), _binary("divide", swap=True)
-    __lt__, __gt__ = _binary("less"), _binary("less", swap=True)
-    __le__, __ge__ = _binary("less_equal"), _binary("less_equal", swap=True)
-    __and__, __or__ = _binary("logical_and"), _binary("logical_or")
-    __eq__, __ne__ = _binary("equal"), _binary("not_equal")  # type: ignore[assignment]
+    __add__, __radd__ = _binary(Op.ADD), _binary(Op.ADD, swap=True)
+    __sub__, __rsub__ = _binary(Op.SUBTRACT), _binary(Op.SUBTRACT, swap=True)
+    __mul__, __rmul__ = _binary(Op.MULTIPLY), _binary(Op.MULTIPLY, swap=True)
+    __truediv__, __rtruediv__ = _binary(Op.DIVIDE), _binary(Op.DIVIDE, swap=True)
+    __lt__, __gt__ = _binary(Op.LESS), _binary(Op.LESS, swap=True)
+    __le__, __ge__ = _binary(Op.LESS_EQUAL), _binary(Op.LESS_EQUAL, swap=True)
+    __and__, __or__ = _binary(Op.LOGICAL_AND), _binary(Op.LOGICAL_OR)
+    __eq__, __ne__ = _binary(Op.EQUAL), _binary(Op.NOT_EQUAL)  # type: ignore[assignment]
     __hash__ = object.__hash__
+
+    def __array_namespace__(self) -> Namespace:
+        return tracer_of(self.graph)
+
+    def lifted(self, data: Array) -> Node:
+        return self.graph.lift(data)
 
     @property
     def ndim(self) -> int:
@@ -88,29 +83,29 @@ class Node:
 
     @property
     def real(self) -> Node:
-        return self.graph.elementwise("real", self)
+        return self.graph.elementwise(Op.REAL, self)
 
     @property
     def imag(self) -> Node:
-        return self.graph.elementwise("imag", self)
+        return self.graph.elementwise(Op.IMAG, self)
 
     def __neg__(self) -> Node:
-        return self.graph.elementwise("negative", self)
+        return self.graph.elementwise(Op.NEGATIVE, self)
 
     def __abs__(self) -> Node:
-        return self.graph.elementwise("abs", self)
+        return self.graph.elementwise(Op.ABS, self)
 
     def __invert__(self) -> Node:
-        return self.graph.elementwise("logical_not", self)
+        return self.graph.elementwise(Op.LOGICAL_NOT, self)
 
     def __pow__(self, exponent: Any) -> Node:
         if isinstance(exponent, (int, float)) and exponent in (1, 2):
             base = 1.0 * self if self.dtype == BOOL else self
             return base if exponent == 1 else base * base
-        return self.graph.elementwise("pow", self, exponent)
+        return self.graph.elementwise(Op.POW, self, exponent)
 
     def __rpow__(self, base: Any) -> Node:
-        return self.graph.elementwise("pow", base, self)
+        return self.graph.elementwise(Op.POW, base, self)
 
     def __getitem__(self, index: Any) -> Node:
         """Take single entries along short axes, as in `v[0]`, `v[0, ...]` or `v[..., 1]`."""
@@ -139,9 +134,10 @@ class Node:
 class Graph:
     """Makes the nodes of one run, in one precision on one `Backend`. Long sums are `wide`."""
 
-    def __init__(self, precision: Any, backend: Any) -> None:
+    def __init__(self, precision: DTypeLike, backend: Backend) -> None:
         self.backend = backend
-        self.real = np.finfo(precision).dtype
+        self.real: np.dtype = floating(np.dtype(precision), False)
+        self.rounding = float(np.finfo(self.real).eps)
         self.complex = np.result_type(self.real, np.complex64)
         self.wide: np.dtype = backend.widest
         self.counter = itertools.count()
@@ -149,7 +145,7 @@ class Graph:
 
     def node(
         self,
-        op: str,
+        op: Op,
         args: Iterable[Node],
         shape: tuple[int, ...],
         dtype: np.dtype,
@@ -164,11 +160,11 @@ class Graph:
 
     def state(self, shape: tuple[int, ...], complex_valued: bool = False) -> Node:
         """Return a new array that lives from one step to the next."""
-        return Node(self, "state", (), shape, self.complex if complex_valued else self.real)
+        return Node(self, Op.STATE, (), shape, self.complex if complex_valued else self.real)
 
     def parameter(self) -> Node:
         """Return a new number that may change between steps."""
-        return Node(self, "parameter", (), (), self.real)
+        return Node(self, Op.PARAMETER, (), (), self.real)
 
     def lift(self, value: Any) -> Node:
         """Return the node for a number or for an array of data."""
@@ -179,47 +175,49 @@ class Graph:
         kind = str(getattr(value, "dtype", "")).rpartition(".")[2]
         on_host = isinstance(value, (np.ndarray, np.generic))
         if not kind or (on_host and value.shape == () and "complex" not in kind):
-            return self.node("number", (), (), self.real, float(value))
+            return self.node(Op.NUMBER, (), (), self.real, float(value))
         key = "constant", id(value)  # The node keeps the array, and so its id, alive.
         if key not in self._known:
             dtype = BOOL if kind == "bool" else self.complex if "complex" in kind else self.real
-            self._known[key] = Node(self, "constant", (), tuple(value.shape), dtype, value)
+            self._known[key] = Node(self, Op.CONSTANT, (), tuple(value.shape), dtype, value)
         return self._known[key]
 
-    def elementwise(self, op: str, *operands: Any) -> Node:
+    def elementwise(self, op: Op, *operands: Any) -> Node:
         """Return the node for a function of the array API standard, with broadcasting."""
         args = [self.lift(operand) for operand in operands]
-        if op in _ON_TRUTHS and all(map(_is_truth, operands, args)):
+        rule = ELEMENTWISE[op]
+        if rule.on_truths and all(map(_is_truth, operands, args)):
             if not all(arg.host for arg in args):  # Those are Python's, which count as numbers.
-                return self.elementwise(_ON_TRUTHS[op], args[0], args[-1])
-        elif op == "sign" and not self.backend.is_host:
+                return self.elementwise(rule.on_truths, args[0], args[-1])
+        elif op is Op.SIGN and not self.backend.is_host:
             # array-api-compat's `sign` for CuPy assigns through a mask, which waits for the device.
             (x,) = args
-            return self.elementwise("where", x > 0, 1.0, self.elementwise("where", x < 0, -1.0, x))
+            return self.elementwise(
+                Op.WHERE, x > 0, 1.0, self.elementwise(Op.WHERE, x < 0, -1.0, x)
+            )
         simpler = _simplify(op, args)
         if simpler is not None:
             return simpler
         shapes = {arg.shape for arg in args} - {()}
         shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
-        first = len(args) if op in LOGICAL else 1 if op == "where" else 0
+        first = len(args) if rule.kind is Kind.LOGICAL else int(op is Op.WHERE)  # Truth values.
         args[:first] = [arg if arg.dtype == BOOL else arg != 0 for arg in args[:first]]
         if first and all(arg.dtype == BOOL for arg in args):
             return self.node(op, args, shape, BOOL)
         any_complex = any(arg.dtype.kind == "c" for arg in args)
-        if any_complex and op not in ARITHMETIC | TO_REAL:
+        if any_complex and rule.kind not in (Kind.ARITHMETIC, Kind.TO_REAL):
             raise Untraceable(f"it takes `{op}` of complex numbers")
         stays_wide = not shape and not any_complex and any(arg.dtype == self.wide for arg in args)
         real = self.wide if stays_wide else self.real
         for position, arg in enumerate(args[first:], first):
             if arg.host and arg.dtype == BOOL:
-                args[position] = self.elementwise("where", arg, 1.0, 0.0)
+                args[position] = self.elementwise(Op.WHERE, arg, 1.0, 0.0)
             elif not arg.host and arg.dtype not in (real, self.complex):
-                args[position] = self.node("copy", [arg], arg.shape, real)
-        if op in COMPARISONS:
+                args[position] = self.node(Op.COPY, [arg], arg.shape, real)
+        if rule.kind is Kind.COMPARISON:
             return self.node(op, args, shape, BOOL)
-        return self.node(
-            op, args, shape, self.complex if any_complex and op in ARITHMETIC else real
-        )
+        stays_complex = any_complex and rule.kind is Kind.ARITHMETIC
+        return self.node(op, args, shape, self.complex if stays_complex else real)
 
     def expand(self, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Node:
         """Return `value` broadcast to `shape` and converted to `dtype`."""
@@ -230,17 +228,17 @@ class Graph:
             raise ValueError(f"An array of shape {node.shape} stands where {shape} is needed.")
         if node.dtype.kind == "c" and dtype.kind != "c":
             raise TypeError("Complex values stand where real ones are needed. Start complex.")
-        return self.node("copy", [node], shape, dtype)
+        return self.node(Op.COPY, [node], shape, dtype)
 
     def pick(self, node: Node, axis: int, position: int) -> Node:
         """Return the slice of `node` at `position` along a short axis."""
         if node.shape[axis] > SHORT_AXIS:
             raise Untraceable("it indexes a long axis")
         position = range(node.shape[axis])[position]
-        if node.op == "stack" and node.info == axis:
+        if node.op is Op.STACK and node.info == axis:
             return node.args[position]
         shape = node.shape[:axis] + node.shape[axis + 1 :]
-        return self.node("pick", [node], shape, node.dtype, (axis, position))
+        return self.node(Op.PICK, [node], shape, node.dtype, (axis, position))
 
     def stack(self, parts: Iterable[Any], axis: int) -> Node:
         """Return `parts` joined along a new, short axis."""
@@ -251,25 +249,32 @@ class Graph:
         dtype = self.complex if any(node.dtype.kind == "c" for node in nodes) else self.real
         axis %= len(shape) + 1
         args = [self.expand(node, shape, dtype) for node in nodes]
-        return self.node("stack", args, (*shape[:axis], len(args), *shape[axis:]), dtype, axis)
+        return self.node(Op.STACK, args, (*shape[:axis], len(args), *shape[axis:]), dtype, axis)
+
+
+tracer_of: Hook[[Graph], Namespace] = Hook()
 
 
 def _is_truth(operand: Any, node: Node) -> bool:
     return node.dtype == BOOL or isinstance(operand, (bool, np.bool_))
 
 
-def _simplify(op: str, args: list[Node]) -> Node | None:
+def _simplify(op: Op, args: list[Node]) -> Node | None:
     """Drop operations that do nothing, such as subtracting a shift of zero."""
     if args[0].dtype == BOOL or args[-1].dtype == BOOL:
         return None
-    if op in ("conj", "real") and args[0].dtype.kind != "c":
+    if op in (Op.CONJ, Op.REAL) and args[0].dtype.kind != "c":
         return args[0]
-    neutral = {"add": 0.0, "subtract": 0.0, "multiply": 1.0, "divide": 1.0}.get(op)
+    neutral = ELEMENTWISE[op].neutral
     for position in (1, 0) if neutral is not None else ():
         arg = args[position]
-        if arg.op == "number" and arg.info == neutral and (position or op in ("add", "multiply")):
+        if (
+            arg.op is Op.NUMBER
+            and arg.info == neutral
+            and (position or op in (Op.ADD, Op.MULTIPLY))
+        ):
             return args[1 - position]
-        if arg.op == "number" and arg.info == 0 and op == "multiply" and args[1 - position].host:
+        if arg.op is Op.NUMBER and arg.info == 0 and op is Op.MULTIPLY and args[1 - position].host:
             return arg
     return None
 
@@ -294,7 +299,7 @@ def substitute(roots: list[Node], replacements: dict[Node, Node]) -> list[Node]:
             image[node] = replacements[node]
         elif all(image[arg] is arg for arg in node.args):
             image[node] = node
-        elif node.op == "pick":
+        elif node.op is Op.PICK:
             image[node] = node.graph.pick(image[node.args[0]], *node.info)
         else:
             args = [image[arg] for arg in node.args]

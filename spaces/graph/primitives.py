@@ -6,13 +6,14 @@ from spaces.arrays.backend import Array, Backend, Namespace, dtype_of, is_comple
 from spaces.distributed.halo import across_ranks
 from spaces.distributed.scattered import Scattered, summed
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 from spaces.stencil import Stencil
 
 
 def inner(x: Array, y: Array) -> Array:
     """Return Re Σ conj(x)·y, summed in the widest dtype so that squares do not overflow."""
     if isinstance(x, Node):
-        return x.graph.node("inner", [x, x.graph.lift(y)], (), x.graph.wide)
+        return x.graph.node(Op.INNER, [x, x.graph.lift(y)], (), x.graph.wide)
     if isinstance(x, Scattered) or isinstance(y, Scattered):
         return summed(inner, x, y)
     xp = namespace(x)
@@ -40,7 +41,7 @@ def squared_modulus(xp: Namespace, x: Array) -> Array:
 def apply_stencil(stencil: Stencil, x: Array) -> Array:
     """Return `stencil` applied to `x`."""
     if isinstance(x, Node):
-        return x.graph.node("stencil", [x], x.shape, x.dtype, stencil)
+        return x.graph.node(Op.STENCIL, [x], x.shape, x.dtype, stencil)
     if isinstance(x, Scattered) and stencil.axis == x.ndim + x.layout.axis:
         return across_ranks(stencil, x)
     if isinstance(x, Scattered):

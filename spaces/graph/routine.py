@@ -17,6 +17,7 @@ from spaces.arrays.backend import (
 from spaces.arrays.inputs import as_array
 from spaces.distributed.layout import Layout, NeedsWholeArray
 from spaces.graph.nodes import Node, Untraceable
+from spaces.graph.operations import Op
 
 
 class Author(enum.IntEnum):
@@ -49,7 +50,7 @@ class Routine:
         if complex_valued is None:
             complex_valued = is_complex(args[0])
         dtype = graph.complex if complex_valued else graph.real
-        return graph.node("call", map(graph.lift, args), shape, dtype, self)
+        return graph.node(Op.CALL, map(graph.lift, args), shape, dtype, self)
 
     def run(self, args: Any, shape: Shape) -> Array:
         """Call it on real arrays, and check what a user's code returns."""

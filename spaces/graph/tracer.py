@@ -9,7 +9,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.graph.nodes import BOOL, ELEMENTWISE, SHORT_AXIS, Graph, Node, Untraceable
+from spaces.arrays.backend import namespace
+from spaces.graph.nodes import BOOL, SHORT_AXIS, Graph, Node, Untraceable, tracer_of
+from spaces.graph.operations import ELEMENTWISE, Op
+from spaces.graph.routine import Routine
 
 
 @attrs.frozen
@@ -21,8 +24,8 @@ class Tracer:
     inf, nan, pi, e = math.inf, math.nan, math.pi, math.e
 
     def __getattr__(self, name: str) -> Any:
-        if name in ELEMENTWISE and name != "copy":
-            return functools.partial(self.graph.elementwise, name)
+        if name in ELEMENTWISE and name != Op.COPY:
+            return functools.partial(self.graph.elementwise, Op(name))
         if name in ("finfo", "isdtype"):
             return getattr(np, name)
         if name.startswith("__"):
@@ -61,7 +64,7 @@ class Tracer:
     def sum(self, x: Any, axis: Any = None, keepdims: bool = False) -> Node:
         x = self.graph.lift(x)
         if len(_axes(x, axis)) == x.ndim and x.dtype.kind == "f" and not keepdims:
-            total = self.graph.node("inner", [x], (), self.graph.wide)
+            total = self.graph.node(Op.INNER, [x], (), self.graph.wide)
             return self.graph.expand(total, (), self.graph.real)
         return self._reduce("sum", operator.add, x, axis, keepdims)
 
@@ -87,15 +90,15 @@ class Tracer:
         return x
 
 
+tracer_of.define(Tracer)
+
+
 def _axes(x: Node, axis: Any) -> tuple[int, ...]:
     chosen = range(x.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
     return tuple(sorted(range(x.ndim)[a] for a in chosen))
 
 
 def _long_reduction(name: str, x: Node, axes: tuple[int, ...], keep: bool) -> Node:
-    from spaces.arrays.backend import namespace
-    from spaces.graph.routine import Routine
-
     def reduce(array: Any) -> Any:
         if type(array) is np.ndarray:  # The method spares NumPy's slower wrapper.
             return getattr(array, name)(axis=axes, keepdims=keep)

@@ -14,7 +14,7 @@ from spaces.arrays.backend import Array, dtype_of, like
 from spaces.arrays.inputs import as_number
 from spaces.graph.primitives import inner
 from splitting.certificates.ellipticity import Ellipticity, split_metric
-from splitting.iteration.sweep import Sweep
+from splitting.iteration.sweep import Sweep, sweep_of
 
 if TYPE_CHECKING:
     from splitting.solving.result import Result
@@ -69,7 +69,7 @@ class BregmanMonitor:
         self.dual_norms.append(norm(T.roles.dual.values()))
         if self._bound is not None:
             return self.dual_norms[-1] > self._bound
-        sources = partials_of(T.sweep.inclusion) if T.sweep is not None else []
+        sources = partials_of(sweep.inclusion) if (sweep := sweep_of(T)) else []
         return any(
             norm(k for k, _ in source.at[-len(term.y) :]) > term.radius
             for source in sources

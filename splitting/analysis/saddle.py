@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.monotonicity import block_operator
 from operators.inclusion.table import Rows
 from operators.inclusion.updates import Values
@@ -68,9 +69,9 @@ class Reference:
         terms += [(c, source.field) for (_, source), c in self.inclusion.forward[k].items()]
         total = 0.0
         for c, A in terms:
-            if A.function is None and A.linear_part() is None:
+            if (f := function_of(A)) is None and A.linear_part() is None:
                 raise TypeError(f"This monitor needs the value of {A!r}. Pass it as a `Function`.")
-            total += c * (A.function(x) if A.function else self.spaces[k].inner(A(x), x) / 2)
+            total += c * (f(x) if f else self.spaces[k].inner(A(x), x) / 2)
         return total
 
 

@@ -155,3 +155,7 @@ class Certificate:
         return "\n".join(lines)
 
     _repr_html_ = as_html
+
+
+# Chosen steps use this fraction of the range that a theorem allows.
+SAFETY = 0.98

@@ -7,6 +7,7 @@ import numpy as np
 from operators import Function, Linear, Point, Zero
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import Conjugate
+from operators.functions.calculus.subdifferential import function_of
 from operators.functions.catalogue.affine import AffineSet
 from operators.inclusion.facts.positivity import Split, dense_matrix
 from operators.inclusion.inference import UnknownShape, infer_spaces
@@ -23,7 +24,7 @@ def angles(metric: Split, leading: frozenset[int]) -> list[float] | None:
     For L = I the c are the cosines of the principal angles. None means another structure.
     """
     inclusion = metric.inclusion
-    if not all(A is None or _projects(A.function) for A in inclusion.diagonal):
+    if not all(A is None or _projects(function_of(A)) for A in inclusion.diagonal):
         return None
     own = any(source.at[0][0] == k for k, row in enumerate(inclusion.operator) for _, source in row)
     if own or any(terms.keys() != {()} for terms in metric.diagonal):

@@ -1,1 +1,16 @@
 """Operators made from other fixed-point operators. Each derives its own certificate."""
+
+# Each module defines the hook behind a method of `FixedPointOperator`.
+from splitting.combinators import (  # noqa: F401
+    acceleration,
+    averaging,
+    balance,
+    composition,
+    correction,
+    halpern,
+    inertia,
+    relaxation,
+    restart,
+    sampling,
+    varying,
+)

@@ -4,7 +4,8 @@ import math
 
 import attrs
 
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.monotonicity import block_operator
 from operators.inclusion.table import Inclusion, Row, Source
 from spaces.trust import built_in
@@ -14,10 +15,13 @@ from splitting.certificates.primal_dual import CHAMBOLLE_POCK, TwoSides
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.varying import ChangesMetric
 from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator, acceleration
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Start
 from splitting.iteration.sweep import Sweep
 
 
+@acceleration.define
 def accelerate(T: FixedPointOperator, side: str | None) -> FixedPointOperator:
     """Return `T` with the best rule that the moduli of its two sides allow, or that of `side`."""
     if side not in (None, "primal", "dual", "both"):
@@ -49,7 +53,7 @@ def _not_strong(inclusion: Inclusion, name: str, blocks: frozenset[int]) -> str:
     weak = [
         A for k in sorted(blocks) for A in block_operator(inclusion, k) if not A.strong_monotonicity
     ]
-    term = repr(weak[0].function or weak[0]) if weak else "zero"
+    term = repr(function_of(weak[0]) or weak[0]) if weak else "zero"
     need = "f strongly convex" if name == "primal" else "g* strongly convex, that is, g smooth"
     return (
         f"Acceleration from the {name} side needs {need}, but the term there is {term}. Use "

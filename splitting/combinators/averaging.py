@@ -8,8 +8,10 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.certificates.claims import About
 from splitting.combinators.wrapper import Wrapper, layers
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import averaging
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.stopping.displacement import Displacement
 from splitting.stopping.optimality import worst
 
@@ -52,3 +54,6 @@ class Ergodic(Wrapper):
 
     def rule(self) -> str:
         return "averaged: report the mean of all z⁺"
+
+
+averaging.define(Ergodic)

@@ -15,9 +15,11 @@ from splitting.combinators.restart import Restarted
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.varying import ChangesMetric, from_last_change
 from splitting.combinators.wrapper import layers
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Point, Signature, Start, Step
-from splitting.iteration.sweep import Sweep
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator, balancing
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Start
+from splitting.iteration.sweep import Sweep, sweep_of
 from splitting.stopping.audit import Standing
 
 # An epoch is examined if it moves x this many times as far as any that was found harmless.
@@ -45,14 +47,15 @@ class Steering(Protocol):
         """Undo the latest change."""
 
 
+@balancing.define
 def balance(T: FixedPointOperator) -> FixedPointOperator:
     """Return `T` with restarts that rebalance its steps."""
-    if T.sweep is None or any(isinstance(layer, Restarted) for layer in layers(T)):
+    if (sweep := sweep_of(T)) is None or any(isinstance(layer, Restarted) for layer in layers(T)):
         raise TypeError(
             "Balancing needs an operator made from one `proximal_point`. It adds its own "
             "restarts, so leave out `.restarted()`."
         )
-    return Restarted(Balanced(T, _penalties(T.sweep) or Scaling.of(T.sweep.inclusion)), None)
+    return Restarted(Balanced(T, _penalties(sweep) or Scaling.of(sweep.inclusion)), None)
 
 
 def _penalties(sweep: Sweep) -> Penalties | None:

@@ -19,8 +19,11 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT
 from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged, layers
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator, chaining
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.sweep import sweep_of
 from splitting.roles import Roles
 from splitting.stopping.displacement import Displacement
 from splitting.stopping.optimality import worst
@@ -50,6 +53,7 @@ def convex_combination(
     return ConvexCombination(flat, products)
 
 
+@chaining.define
 def composition(first: FixedPointOperator, second: FixedPointOperator) -> FixedPointOperator:
     """Return z ↦ second(first(z))."""
     both = Composition((first, second))
@@ -117,7 +121,7 @@ class _Several(FixedPointOperator, Nested):
     @functools.cached_property
     def _share_solutions(self) -> bool:
         """Whether all parts seek a zero of the same A + B."""
-        sweeps = [part.sweep for part in self.parts if part.sweep is not None]
+        sweeps = [sweep for part in self.parts if (sweep := sweep_of(part)) is not None]
         targets = [(s.inclusion.diagonal, s.inclusion.target_rows()) for s in sweeps]
         return len(sweeps) == len(self.parts) and all(target == targets[0] for target in targets)
 

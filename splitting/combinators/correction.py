@@ -12,9 +12,11 @@ from splitting.certificates.claims import CONVERGES
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.geometry import diagonal_of, difference, image, pairing
 from splitting.combinators.wrapper import Wrapper
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
-from splitting.iteration.sweep import Sweep
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import correction
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.sweep import Sweep, sweep_of
 
 
 @built_in
@@ -29,7 +31,7 @@ class Corrected(Wrapper):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if self.sweep is None:
+        if sweep_of(self) is None:
             raise TypeError(
                 "The correction needs a metric. Apply it to a result of `proximal_point`."
             )
@@ -46,7 +48,6 @@ class Corrected(Wrapper):
     @property
     def _metric(self) -> Split:
         """The symmetric part of P."""
-        assert self.sweep is not None
         inclusion = self.sweep.inclusion
         return Split.of(inclusion, symmetric_blocks(linear_part(inclusion.metric)))
 
@@ -94,3 +95,6 @@ class Corrected(Wrapper):
 
     def rule(self) -> str:
         return f"corrected: go on from z − {self.rho:.6g}·⟨d, Pd⟩/⟨Pd, D⁻¹Pd⟩·D⁻¹Pd, d = z − z⁺"
+
+
+correction.define(Corrected)

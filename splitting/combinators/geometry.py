@@ -4,8 +4,8 @@ from operators.inclusion.table import Rows, is_symmetric
 from operators.inclusion.updates import Values, own_terms
 from operators.maps.scalings import is_scaling, scaling_entries
 from spaces.graph.nodes import Node
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.interface import Step
 
 
 def difference(a: Point, b: Point) -> Point:

@@ -8,8 +8,10 @@ from splitting.certificates.claims import Claim
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.relaxation import Relaxed
 from splitting.combinators.wrapper import Wrapper
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import anchoring
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 
 
 @built_in
@@ -51,3 +53,6 @@ class Halpern(Wrapper):
 
     def rule(self) -> str:
         return "Halpern: go on from ((k + 1)·z⁺ + z₀)/(k + 2)"
+
+
+anchoring.define(Halpern)

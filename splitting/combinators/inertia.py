@@ -14,8 +14,10 @@ from splitting.certificates.claims import CONVERGES, About, Claim
 from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import inertia, nesterov_inertia
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import Sweep
 
 
@@ -143,3 +145,9 @@ def _minimises(inclusion: Inclusion) -> bool:
             return False
     convex = all(A is None or A.is_subdifferential for A in inclusion.diagonal)
     return convex and forward_constants(inclusion) is not None
+
+
+inertia.define(Inertial)
+
+
+nesterov_inertia.define(Nesterov)

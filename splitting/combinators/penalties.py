@@ -24,8 +24,8 @@ from spaces.arrays.backend import Array, namespace, to_host
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner, squared_modulus
 from spaces.trust import built_in
-from splitting.iteration.base import Point
-from splitting.iteration.sweep import SweepRun
+from splitting.engines.machine import Point
+from splitting.iteration.sweep_run import SweepRun
 
 # One restart multiplies all penalties by at most the first factor, and each by at most the second.
 _COMMON_MOVE, _OWN_MOVE = 1e2, 1e1
@@ -175,7 +175,7 @@ class PenaltySteering:
             return ratio ** (self._reach / 4)
 
         # Even a first guess that came from rounding noise must be within reach.
-        drift = float(np.finfo(machine.graph.real).eps) ** -1.5
+        drift = machine.graph.rounding**-1.5
         common = xp.clip(cells[None] * factor(dual, primal, _COMMON_MOVE), 1 / drift, drift)
         machine.assign(self._earlier.values(), cells.values())
         machine.assign([cells[None]], [common])
@@ -202,7 +202,7 @@ class PenaltySteering:
                 xp, self._image(k, x)
             ) * penalty
 
-        rounding = _ROUNDINGS * float(np.finfo(self.machine.graph.real).eps)
+        rounding = _ROUNDINGS * self.machine.graph.rounding
         noise = squares(point[k], point[hub])
         moves = squares(point[k] - anchor[k], point[hub] - anchor[hub])
         return moves[0] + rounding**2 * noise[0], moves[1] + rounding**2 * noise[1]

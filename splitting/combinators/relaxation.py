@@ -7,10 +7,13 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, compare
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.wrapper import Wrapper, is_averaged
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator, relaxation
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 
 
+@relaxation.define
 def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:
     """Return `T` relaxed by ρ."""
     if is_deep(T):

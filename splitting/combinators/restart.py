@@ -13,8 +13,11 @@ from splitting.combinators.geometry import difference, squared_length
 from splitting.combinators.halpern import Halpern
 from splitting.combinators.inertia import Inertial, Nesterov
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator, restarting
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.sweep import Sweep
 
 # After the last restart the inner theorem applies as it stands.
 MOST_RESTARTS = 1000
@@ -22,11 +25,12 @@ _SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.5, 0.2
 _PLAIN, _MEASURE, _RESTART = range(3)
 
 
+@restarting.define
 def restart(T: FixedPointOperator, every: int | None) -> FixedPointOperator:
     """Return `T` with restarts, and with an anchor if it has nothing else to forget."""
     remembers = (Accelerated, Ergodic, Halpern, Inertial, Nesterov)
     has_memory = any(isinstance(layer, remembers) for layer in layers(T))
-    has_memory = has_memory or (T.sweep is not None and any(T.sweep.inclusion.momentum))
+    has_memory = has_memory or (isinstance(T.core, Sweep) and any(T.core.inclusion.momentum))
     return Restarted(T if has_memory else T.halpern(), every)
 
 

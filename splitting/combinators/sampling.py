@@ -21,8 +21,10 @@ from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import About, Claim
 from splitting.certificates.primal_dual import TwoSides
 from splitting.certificates.symmetric import monotone_condition
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator, sampling
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import Sweep
 from splitting.roles import Roles
 from splitting.stopping.optimality import Optimality
@@ -40,6 +42,7 @@ _MOVED = (
 )
 
 
+@sampling.define
 def sample(T: FixedPointOperator, probabilities: Any, seed: int | None) -> FixedPointOperator:
     """Return `T` with its dual blocks drawn at random, or taken in turn if `seed` is None."""
     sides = TwoSides.find(T.inclusion) if isinstance(T, Sweep) else None

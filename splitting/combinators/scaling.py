@@ -21,8 +21,8 @@ from operators.maps.base import triangle_bound
 from operators.maps.scalings import scaling_entries
 from spaces.trust import built_in
 from splitting.combinators.geometry import difference, pairing
-from splitting.iteration.base import Point
-from splitting.iteration.sweep import SweepRun
+from splitting.engines.machine import Point
+from splitting.iteration.sweep_run import SweepRun
 
 # The steps use this share of what positivity allows; less if a joint norm must be estimated.
 _SHARE, _ESTIMATED_SHARE = 0.998, 0.985
@@ -127,9 +127,9 @@ class ScalingSteering:
     ) -> None:
         self.family, self.run, self.anchor, self.allows = family, run, anchor, allows
         self.machine, self.state = run.machine, state
-        self._primal = list(run.sweep.roles.primal.values())
-        self._dual = list(run.sweep.roles.dual.values())
-        self._rounding = float(np.finfo(self.machine.graph.real).eps)
+        self._primal = list(run.roles.primal.values())
+        self._dual = list(run.roles.dual.values())
+        self._rounding = self.machine.graph.rounding
         self._loaded: list[float] | None = None
         state.update(shifts=[0.0] * len(anchor), earlier=[0.0] * len(anchor), steps=0, since=0)
         self._load()

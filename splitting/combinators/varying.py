@@ -10,7 +10,10 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers, with_sweep
 from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator, variation
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Start
+from splitting.iteration.sweep import sweep_of
 
 
 @built_in
@@ -20,7 +23,7 @@ class ChangesMetric(Wrapper):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if self.sweep is None:
+        if sweep_of(self) is None:
             raise TypeError(
                 "Only an operator made from one `proximal_point` has a metric to change."
             )
@@ -30,12 +33,10 @@ class ChangesMetric(Wrapper):
     @property
     def inclusion(self) -> Inclusion:
         """The inclusion with the metric that it was written with."""
-        assert self.sweep is not None
         return self.sweep.inclusion
 
     def settled(self, inclusion: Inclusion) -> FixedPointOperator:
         """Return the inner operator with another, constant, metric."""
-        assert self.sweep is not None
         return with_sweep(self.inner, self.sweep.with_inclusion(inclusion))
 
 
@@ -103,3 +104,6 @@ class Varying(ChangesMetric):
         return "P changes with each step" + (
             f" up to step {self.until}" if self.until is not None else ""
         )
+
+
+variation.define(Varying)

@@ -12,6 +12,7 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.certificates.claims import CONVERGES, About, Claim
 from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Method
 from splitting.iteration.sweep import Sweep
 from splitting.roles import Roles
 
@@ -35,8 +36,14 @@ class Wrapper(FixedPointOperator, Nested):
         return self.inner.roles
 
     @property
-    def sweep(self) -> Sweep | None:
-        return self.inner.sweep
+    def core(self) -> Method:
+        return self.inner.core
+
+    @property
+    def sweep(self) -> Sweep:
+        """The sweep inside, for a combinator that has refused any other operator."""
+        assert isinstance(self.core, Sweep)
+        return self.core
 
     @property
     def stride(self) -> int:
@@ -88,6 +95,6 @@ def with_sweep(T: FixedPointOperator, sweep: Sweep) -> FixedPointOperator:
     return attrs.evolve(T, inner=with_sweep(T.inner, sweep)) if isinstance(T, Wrapper) else sweep
 
 
-def layers(T: FixedPointOperator) -> list[FixedPointOperator]:
+def layers(T: Method) -> list[Method]:
     """Return `T` and the operators inside it, from the outside in."""
     return [T, *layers(T.inner)] if isinstance(T, Wrapper) else [T]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from spaces.arrays.backend import Array, Backend, is_complex, shape_of
-from spaces.graph.nodes import ELEMENTWISE, Node
+from spaces.graph.nodes import Node
+from spaces.graph.operations import ELEMENTWISE, Op
 from spaces.graph.primitives import apply_stencil, inner
 from spaces.graph.routine import Author
 from splitting.engines.storage import Instruction, Slot, base, fill, inputs_of
@@ -23,9 +24,9 @@ def schedule(nodes: Sequence[Node], roots: Iterable[Node]) -> list[Instruction]:
     direct = {
         arg
         for node in nodes
-        if node.op == "stack"
+        if node.op is Op.STACK
         for arg in node.args
-        if uses[arg] == 1 and (arg.op == "stencil" or arg.op in ELEMENTWISE)
+        if uses[arg] == 1 and (arg.op is Op.STENCIL or arg.op in ELEMENTWISE)
     }
     return [
         ArrayInstruction(node, [arg for arg in node.args if arg in direct])
@@ -36,7 +37,7 @@ def schedule(nodes: Sequence[Node], roots: Iterable[Node]) -> list[Instruction]:
 
 def is_computed(node: Node) -> bool:
     """Say whether a node needs work and a buffer of its own."""
-    return not node.host and node.op not in ("state", "constant", "pick")
+    return not node.host and node.op not in (Op.STATE, Op.CONSTANT, Op.PICK)
 
 
 class View:
@@ -63,13 +64,13 @@ class ArrayInstruction(Instruction):
     def may_overwrite(self, written: Node) -> Iterable[Node]:
         if self.node.op not in ELEMENTWISE:
             return ()
-        viewed = {base(arg) for arg in self.node.args if arg.op == "pick"}
+        viewed = {base(arg) for arg in self.node.args if arg.op is Op.PICK}
         return [node for node in self.reads if node not in viewed]
 
     def bind(self, slot: Callable[[Node], Slot]) -> Code:
         locate = functools.partial(_locate, slot)
         node, out = self.node, slot(self.node)
-        if node.op != "stack":
+        if node.op is not Op.STACK:
             return _code(node, [locate(arg) for arg in node.args], out)
         parts = []
         for position, part in enumerate(node.args):
@@ -82,7 +83,7 @@ class ArrayInstruction(Instruction):
 
 
 def _locate(slot: Callable[[Node], Slot], node: Node) -> Any:
-    return View(_locate(slot, node.args[0]), *node.info) if node.op == "pick" else slot(node)
+    return View(_locate(slot, node.args[0]), *node.info) if node.op is Op.PICK else slot(node)
 
 
 def _run_all(parts: list[Code]) -> None:
@@ -94,25 +95,25 @@ def _code(node: Node, args: list[Any], out: Any) -> Code:
     backend: Backend = node.graph.backend
     xp = backend.xp
     has_ufuncs = type(xp.add).__name__ == "ufunc"  # NumPy and CuPy can write into a buffer.
-    if node.op == "call":
+    if node.op is Op.CALL:
         return _assign(functools.partial(_call, node), args, out)
-    if node.op == "inner" and backend.is_host and len(args) == 2 and node.args[0] is node.args[1]:
+    if node.op is Op.INNER and backend.is_host and len(args) == 2 and node.args[0] is node.args[1]:
         return _assign(_squared_norm, args[:1], out)
-    if node.op == "inner":
+    if node.op is Op.INNER:
         wide = backend.native(backend.widest)
         return _assign(inner if len(args) == 2 else lambda x: xp.sum(x, dtype=wide), args, out)
-    if node.op == "stencil":
+    if node.op is Op.STENCIL:
         if has_ufuncs:
             return _stencil(xp, node, args[0], out)
         return _assign(functools.partial(apply_stencil, node.info), args, out)
-    if node.op == "copy":
+    if node.op is Op.COPY:
         return _assign(lambda value: value, args, out)
     function = getattr(xp, node.op)
-    if node.op == "imag" and node.args[0].dtype.kind != "c":
+    if node.op is Op.IMAG and node.args[0].dtype.kind != "c":
         return _assign(lambda _: 0.0, args, out)
     if type(function).__name__ == "ufunc":
         return _ufunc(function, args, out)
-    if node.op != "where" or backend.is_host:
+    if node.op is not Op.WHERE or backend.is_host:
         return _assign(function, args, out)
 
     def where(*values: Any) -> Array:

@@ -11,8 +11,11 @@ from spaces.distributed.exchange import exported
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import local_part, whole
 from spaces.distributed.team import Ranks
+from spaces.graph.layouts import Layouts
 from spaces.graph.nodes import Node
-from splitting.engines.lowering import Layouts, Lowering
+from spaces.graph.operations import Op
+from splitting.engines.engine import Engine
+from splitting.engines.lowering import Lowering
 from splitting.engines.machine import Machine, Trace
 from splitting.engines.program import Program
 from splitting.engines.storage import Pool
@@ -39,7 +42,7 @@ class RankMachine(Machine):
         cell = super().cell(like, initial, saved=saved)
         layout = self._layouts[like] if isinstance(like, Node) else like.layout
         if layout is not None and layout.spans(cell.shape):
-            part = Node(self.graph, "state", (), layout.local_shape(cell.shape), cell.dtype)
+            part = Node(self.graph, Op.STATE, (), layout.local_shape(cell.shape), cell.dtype)
             self._layouts.known[cell], self._leaves[cell, layout] = layout, part
             self._slots[part] = self._slots[cell]
         return cell
@@ -67,7 +70,12 @@ class RankMachine(Machine):
         self._leaves.clear()
 
     def _program(
-        self, values: dict[Node, Node], readings: dict[Hashable, Node], pool: Pool, **options: bool
+        self,
+        values: dict[Node, Node],
+        readings: dict[Hashable, Node],
+        pool: Pool,
+        engine: Engine,
+        keep_old: bool,
     ) -> Program:
         lowering = Lowering(self._layouts, self._leaves)
         parts = {
@@ -80,7 +88,7 @@ class RankMachine(Machine):
             {"the steps that they take": ([call.info.label for call in lowering.calls], len(read))},
             "Pass the same problem and method on all ranks.",
         )
-        program = super()._program(parts, read, pool, **options)
+        program = super()._program(parts, read, pool, engine, keep_old)
         self._shares[program] = [share is not None for share in shares.values()]
         return program
 

@@ -9,39 +9,14 @@ from spaces.arrays.backend import Array
 from spaces.distributed.team import ALONE, Team
 from spaces.graph.nodes import Graph, Node, ancestors, substitute
 from spaces.graph.routine import Author
-from splitting.engines.fused.limits import can_compile, is_faster_unfused, is_too_long
+from splitting.engines.engine import ARRAY, Engine, choose_engine
 from splitting.engines.program import Program, strictest_author
 from splitting.engines.reuse import reusable_calls
 from splitting.engines.storage import Pool, Slot, fill
 
-ENGINES = ("auto", "fused", "array")
-# Below this many entries in the largest block, a whole run tends to cost less than a compile.
-_SMALLEST_FUSED = 150_000
-_MOST_FUSED_BLOCKS = 32
-
+Point = list[Node]  # One symbolic array for each block.
 Trace = Callable[[], None]
 Key = TypeVar("Key", bound=Hashable)
-
-
-def choose_engine(engine: str, spaces: Sequence[ArraySpace]) -> str:
-    """Return "fused" or "array". It never looks at the cache, so that runs repeat."""
-    if engine not in ENGINES:
-        raise ValueError(f"`engine` is {engine!r}. Choose one of {', '.join(map(repr, ENGINES))}.")
-    backend = spaces[0].backend
-    if engine == "fused" and not backend.is_host:
-        raise ValueError(
-            f'The fused engine runs on NumPy arrays, but these are in {backend}. Pass engine="array".'
-        )
-    if engine == "fused" and not can_compile():
-        raise ValueError(
-            "The fused engine needs Numba's compiler, which NUMBA_DISABLE_JIT turns off. Unset "
-            'that, or pass engine="array".'
-        )
-    if engine != "auto":
-        return engine
-    large = max(space.size for space in spaces) >= _SMALLEST_FUSED
-    gains = backend.is_host and large and len(spaces) <= _MOST_FUSED_BLOCKS
-    return "fused" if gains and can_compile() else "array"
 
 
 class Machine:
@@ -65,7 +40,7 @@ class Machine:
         self.before_step: list[Callable[[], None]] = []
         self.after_step: list[Callable[[], None]] = []
         self.variants: list[Callable[[], Hashable]] = []
-        # Each says whether a stopping test must see the first steps, to learn what large means.
+        # Each is true while a stopping test has no reference scale, and must see the first steps.
         self.lacks_scale: list[Callable[[], bool]] = []
         self._slots: dict[Node, Slot] = {}
         self._unfilled: dict[Node, Any] = {}
@@ -86,7 +61,8 @@ class Machine:
         """
         cell = self.graph.state(like.shape, like.dtype.kind == "c")
         self._slots[cell], self._unfilled[cell] = Slot(), initial
-        self.cells += [cell] * saved
+        if saved:
+            self.cells.append(cell)
         return cell
 
     def parameter(self, value: float = 0.0) -> Node:
@@ -145,8 +121,8 @@ class Machine:
             self._carried[call] = self.cell(call, call, saved=False)
         nodes = ancestors(assignments.values())
         self.author = strictest_author(nodes)
-        if is_too_long(nodes) or (self._may_choose and is_faster_unfused(nodes)):
-            self.engine = "array"
+        if self.engine.declines(nodes, may_choose=self._may_choose):
+            self.engine = ARRAY
         return nodes
 
     def run(self, key: Hashable, trace: Trace, *, keep_old: bool = False) -> Program:
@@ -210,14 +186,19 @@ class Machine:
             dict(zip(assignments, roots, strict=False)),
             dict(zip(readings, roots[len(assignments) :], strict=True)),
             self._pool,
-            fused=self.engine == "fused",
-            keep_old=keep_old,
+            self.engine,
+            keep_old,
         )
 
     def _program(
-        self, values: dict[Node, Node], readings: dict[Hashable, Node], pool: Pool, **options: bool
+        self,
+        values: dict[Node, Node],
+        readings: dict[Hashable, Node],
+        pool: Pool,
+        engine: Engine,
+        keep_old: bool,
     ) -> Program:
-        return Program(values, readings, self._slots, pool, **options)
+        return Program(values, readings, self._slots, pool, engine, keep_old)
 
     def _fill_cells(self) -> None:
         if not self._unfilled:
@@ -234,6 +215,6 @@ class Machine:
                 fill(slot.value, initial)
         self._unfilled = {}
         if derived:  # It runs once, so it is not worth a compile.
-            program = self._program(derived, {}, Pool(self.backend), fused=False)
+            program = self._program(derived, {}, Pool(self.backend), ARRAY, False)
             program.run(self._version)
             program.commit()

@@ -1,22 +1,16 @@
 """A compiled step: instructions bound to buffers, and the exchange that ends the step."""
 
-import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from spaces.graph.nodes import BOOL, Node, ancestors
+from spaces.graph.operations import ELEMENTWISE, Op
 from spaces.graph.routine import Author
 from splitting.engines import array
+from splitting.engines.engine import Engine
 from splitting.engines.storage import Pool, Slot, allocate, exchanges, kind_of
-
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "negative": operator.neg,
-}
 
 
 class Program:
@@ -32,30 +26,25 @@ class Program:
         readings: Mapping[Hashable, Node],
         slots: dict[Node, Slot],
         pool: Pool,
-        *,
-        fused: bool,
+        engine: Engine,
         keep_old: bool = False,
     ) -> None:
         """`slots` holds the states, parameters and constants of the run, and may gain constants."""
         assignments = _own_buffers(assignments)
-        readings = {k: _copy(node) if node.op == "pick" else node for k, node in readings.items()}
+        readings = {k: _copy(node) if node.op is Op.PICK else node for k, node in readings.items()}
         roots = [*assignments.values(), *readings.values()]
         nodes = ancestors(roots)
         self.author = strictest_author(nodes)
-        if fused:
-            from splitting.engines.fused.schedule import schedule
-        else:
-            from splitting.engines.array import schedule
-        instructions = schedule(nodes, roots)
+        instructions = engine.schedule(nodes, roots)
 
-        homes = {node: slots[node] for node in (*assignments, *nodes) if node.op == "state"}
+        homes = {node: slots[node] for node in (*assignments, *nodes) if node.op is Op.STATE}
         guarded = keep_old or self.author is not Author.LIBRARY
         kept = [*readings.values(), *(homes if guarded else ())]
         located = allocate(instructions, homes, assignments, kept, pool)
         for node in nodes:
-            if node.op == "constant" and node not in slots:
+            if node.op is Op.CONSTANT and node not in slots:
                 slots[node] = Slot(pool.backend.put(node.info, node.dtype))
-            if node.op in ("constant", "parameter"):
+            if node.op in (Op.CONSTANT, Op.PARAMETER):
                 located[node] = slots[node]
             elif node.host:
                 located[node] = Slot(node.info)
@@ -91,7 +80,7 @@ class Program:
 
 def strictest_author(nodes: list[Node]) -> Author:
     """Return the least trusted author among the calls in a graph."""
-    return max((node.info.author for node in nodes if node.op == "call"), default=Author.LIBRARY)
+    return max((node.info.author for node in nodes if node.op is Op.CALL), default=Author.LIBRARY)
 
 
 def _own_buffers(assignments: Mapping[Node, Node]) -> dict[Node, Node]:
@@ -108,11 +97,11 @@ def _own_buffers(assignments: Mapping[Node, Node]) -> dict[Node, Node]:
 
 
 def _copy(node: Node) -> Node:
-    return Node(node.graph, "copy", (node,), node.shape, node.dtype)
+    return Node(node.graph, Op.COPY, (node,), node.shape, node.dtype)
 
 
 def _on_numbers(node: Node) -> Callable[..., Any]:
-    if node.op in _ON_NUMBERS:
-        return _ON_NUMBERS[node.op]
+    if (own := ELEMENTWISE[node.op].on_numbers) is not None:
+        return own
     function, convert = getattr(np, node.op), bool if node.dtype == BOOL else float
     return lambda *numbers: convert(function(*numbers))

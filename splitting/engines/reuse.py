@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from spaces.graph.nodes import Node, ancestors, substitute
+from spaces.graph.operations import Op
 
 
 def reusable_calls(assignments: Mapping[Node, Node]) -> list[Node]:
@@ -15,10 +16,10 @@ def reusable_calls(assignments: Mapping[Node, Node]) -> list[Node]:
     varying: set[Node] = set()
     stateful: set[Node] = set()
     for node in nodes:
-        for marked, op in ((varying, "parameter"), (stateful, "state")):
+        for marked, op in ((varying, Op.PARAMETER), (stateful, Op.STATE)):
             if node.op == op or any(arg in marked for arg in node.args):
                 marked.add(node)
-    calls = [node for node in nodes if node.op == "call" and node not in varying]
+    calls = [node for node in nodes if node.op is Op.CALL and node not in varying]
     images = dict(zip(calls, substitute(calls, dict(assignments)), strict=True))
     computed = set(nodes)
     carried = {

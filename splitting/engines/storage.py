@@ -9,6 +9,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, Backend, Shape, dtype_of
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 
 Kind = tuple[Shape, np.dtype]
 
@@ -57,7 +58,7 @@ def kind_of(node: Node) -> Kind:
 
 def base(node: Node) -> Node:
     """Return the node whose buffer `node` is a view of."""
-    while node.op == "pick":
+    while node.op is Op.PICK:
         node = node.args[0]
     return node
 

@@ -14,8 +14,7 @@ from operators.inclusion.updates import Selection, Solved, Values
 from spaces.arrays.backend import namespace
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point
+from splitting.engines.machine import Machine, Point
 
 
 class Mirrors:

@@ -8,8 +8,7 @@ import numpy as np
 
 from operators.inclusion.start import partials_of
 from operators.inclusion.table import Inclusion, Source
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point
+from splitting.engines.machine import Machine, Point
 
 
 class Probes:

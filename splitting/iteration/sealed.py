@@ -18,8 +18,7 @@ from operators.foundation.data import attribute_data
 from operators.metrics.mirror_prox import MirrorProx
 from spaces.arrays.seal import ArraySeal, Seal, seal_of
 from spaces.trust import is_built_in
-from splitting.iteration.base import FixedPointOperator
-from splitting.problems.problem import Problem
+from splitting.iteration.interface import Method
 
 
 @attrs.frozen(eq=False)
@@ -47,12 +46,12 @@ class SealedData:
                 "Stop the run, change the data, and solve again with `x0=result`."
             )
 
-    def with_responses(self, T: FixedPointOperator) -> "SealedData":
+    def with_responses(self, T: Method) -> "SealedData":
         """Return these seals, and those of the foreign maps that setting up `T` has first used."""
         responses = (held for held in seals_in(T) if not isinstance(held, ArraySeal))
         return SealedData(tuple(dict.fromkeys((*self.seals, *responses))))
 
-    def with_attributes(self, T: FixedPointOperator) -> "SealedData":
+    def with_attributes(self, T: Method) -> "SealedData":
         """Return these seals, and new ones on the arrays that a user's own functions hold."""
         owners = [item for item in objects_in(T) if isinstance(item, Function)]
         theirs = [f for f in owners if not is_built_in(f)]
@@ -78,13 +77,9 @@ def as_it_stands(what: Any) -> tuple[Any, SealedData]:
     stale = stale_functions(broken)
     if any(isinstance(item, MirrorProx) for item in objects):  # It was chosen to suit the bounds.
         stale |= {id(owner): held for owner, held in broken if isinstance(owner, Box)}
-    if stale and isinstance(what, Problem):
-        terms = {name: rebuilt(getattr(what, name), stale) for name in "fghl"}
-        what = attrs.evolve(what, **terms)
-    else:
-        what = rebuilt(what, stale)
+    what = rebuilt(what, stale)
     require_absent(stale, what)
     for item in objects if broken else ():
-        if isinstance(item, FixedPointOperator):
+        if isinstance(item, Method):
             vars(item).pop("certificate", None)  # A theorem's constants may depend on the data.
     return what, SealedData(tuple(seals))

@@ -8,12 +8,14 @@ from typing import Any
 
 from spaces.arrays.backend import Array, copy, largest_magnitude
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 from spaces.graph.primitives import inner
 from spaces.graph.routine import Author
 from splitting.engines.distributed import machine_for
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.program import Program
-from splitting.iteration.base import FixedPointOperator, Start
+from splitting.iteration.interface import Method
+from splitting.iteration.outcome import Start
 from splitting.iteration.sealed import SealedData, as_it_stands
 from splitting.stopping.audit import Findings
 
@@ -27,7 +29,7 @@ class State:
 
     def __init__(
         self,
-        T: FixedPointOperator,
+        T: Method,
         x0: Any,
         y0: Any,
         engine: str,
@@ -159,7 +161,7 @@ class State:
         shapes = [f"{name} {tuple(cell.shape)} {cell.dtype}" for name, cell in blocks]
         listed = ", ".join(shapes[:4] + ["…"] * (len(shapes) > 4))
         steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
-        return f"State after {steps} ({self.machine.engine} engine): {listed}"
+        return f"State after {steps} ({self.machine.engine.name} engine): {listed}"
 
     def _copied(self, wanted: Any) -> tuple[Any, Any]:
         wanted, show = set(wanted), self.machine.shown
@@ -169,11 +171,11 @@ class State:
         return self.operator.roles.pack(blocks)
 
 
-def unfused(T: FixedPointOperator) -> list[tuple[str, str]]:
+def unfused(T: Method) -> list[tuple[str, str]]:
     """Return what runs between the kernels of a step, and why. No buffer is allocated."""
     graph = State(T, None, None, "array", data=SealedData()).graph
     varying: set[Node] = set()
     for node in graph:  # A call on constants alone runs once, and not in every step.
-        if node.op == "state" or not varying.isdisjoint(node.args):
+        if node.op is Op.STATE or not varying.isdisjoint(node.args):
             varying.add(node)
-    return unfused_parts([node for node in graph if node.op != "call" or node in varying])
+    return unfused_parts([node for node in graph if node.op is not Op.CALL or node in varying])

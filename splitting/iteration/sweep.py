@@ -1,7 +1,7 @@
 """T_P, the planned sweep: the fixed-point operator of one inclusion."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -12,24 +12,23 @@ from operators.inclusion.facts.monotonicity import unmatched_adjoint
 from operators.inclusion.inference import UnknownShape, infer_spaces
 from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.plan import Plan, plan
-from operators.inclusion.table import LAGGED, Inclusion, Row, Rows, settled_sum
+from operators.inclusion.table import Inclusion, settled_sum
 from operators.inclusion.text import describe
-from operators.inclusion.updates import InverseUpdate, Solved, Values
+from operators.inclusion.updates import InverseUpdate, Values
 from operators.maps.devices import place
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import as_monotone
 from spaces import ArraySpace
 from spaces.arrays.inputs import as_number
-from spaces.graph.nodes import Node
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, known
 from splitting.certificates.derive import derive
 from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
-from splitting.iteration.mirrors import Mirrors
-from splitting.iteration.probes import Probes
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Method, Signature, Step
+from splitting.iteration.outcome import Start
+from splitting.iteration.sweep_run import SweepRun
 from splitting.roles import Roles
-from splitting.stopping.optimality import Optimality
 
 
 def proximal_point(
@@ -96,10 +95,6 @@ class Sweep(FixedPointOperator):
         """Return the sweep for another inclusion over the same blocks."""
         return attrs.evolve(self, inclusion=inclusion, plan=plan(inclusion, implicit=self.implicit))
 
-    @property
-    def sweep(self) -> "Sweep":
-        return self
-
     def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
         return infer_spaces(self.inclusion, self.plan, start)
 
@@ -109,7 +104,7 @@ class Sweep(FixedPointOperator):
                 cell = start.point[update.block]
                 machine.load({cell: update.prox.start(cell.shape)})
         self._start_auxiliary_blocks(machine, start)
-        run = SweepRun(self, machine, start)
+        run = SweepRun(self.inclusion, self.plan, self.roles, self.implicit, machine, start)
         return Step(run.trace, run, forget=(run.forget,), optimality=run.optimality)
 
     def _start_auxiliary_blocks(self, machine: Machine, start: Start) -> None:
@@ -150,67 +145,6 @@ class Sweep(FixedPointOperator):
         return describe(self.plan, self.roles.names)
 
 
-class SweepRun:
-    """A sweep on a machine. Its coefficients are parameters, so the metric may change each step."""
-
-    def __init__(self, sweep: Sweep, machine: Machine, start: Start) -> None:
-        self.sweep, self.machine = sweep, machine
-        self._mirrors = Mirrors(sweep.inclusion, sweep.plan, machine, start.point)
-        probes = Probes(sweep.inclusion, machine, start.point)
-        self.optimality = Optimality(self._mirrors.constrained, sweep.roles, machine, probes.gains)
-        self._point = start.point
-        self.values = Values()  # Those of the latest trace.
-        self.solved: dict[int, Solved] = {}
-        self._lagged: dict[int, Node] = {}
-        self._forms: dict[Hashable, tuple[int, list[Node]]] = {}
-        self._use(sweep.inclusion, sweep.plan)
-        machine.variants.append(lambda: self._form)
-
-    def change(self, inclusion: Inclusion) -> None:
-        """Go on with another metric or momentum. Only a change in what cancels compiles again."""
-        self._use(inclusion, plan(inclusion, implicit=self.sweep.implicit))
-
-    def _use(self, inclusion: Inclusion, current: Plan) -> None:
-        self.inclusion, self._plan = inclusion, current
-        numbers = [*current.coefficients(), *(c for row in inclusion.metric for c in row.values())]
-        structure = current.structure, tuple([tuple(row) for row in inclusion.metric])
-        if structure not in self._forms:
-            self._forms[structure] = len(self._forms), [self.machine.parameter() for _ in numbers]
-            self._keep_lagged(inclusion.step_rows())
-            self._mirrors.follow(current)
-        self._form, self._parameters = self._forms[structure]
-        self.machine.set(self._parameters, numbers)
-
-    def _keep_lagged(self, rows: Sequence[Row]) -> None:
-        sources = (s for row in rows for _, s in row if not self._mirrors.carries(s))
-        used = {k for source in sources for k, time in source.at if time == LAGGED}
-        for k in sorted(used - self._lagged.keys()):
-            self._lagged[k] = self.machine.cell(self._point[k], self._point[k])
-
-    def metric(self) -> Rows:
-        """Return the rows of the current P, with parameters for coefficients."""
-        numbers = iter(self._parameters[len(self._plan.coefficients()) :])
-        return tuple({key: next(numbers) for key in row} for row in self.inclusion.metric)
-
-    def trace(self, z: Point) -> Outcome:
-        values = Values(None, z)
-        values.update({(k, LAGGED): cell for k, cell in self._lagged.items()})
-        self._mirrors.supply(values, z)
-        solved = self._plan.with_coefficients(self._parameters).sweep(values)
-        graph = self.machine.graph
-        output = [
-            graph.expand(solved[k].value, c.shape, c.dtype) for k, c in enumerate(self._point)
-        ]
-        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
-        self._mirrors.advance(output, solved)
-        self.values, self.solved = values, solved
-
-        def measure() -> Callable[[], float]:
-            return self.optimality.measure(output, self._mirrors.at_boundary(output, solved), z)
-
-        return Outcome(output, output, measure)
-
-    def forget(self, z: Point) -> None:
-        """Make `z` the lagged iterate."""
-        self._mirrors.restart(z)
-        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
+def sweep_of(T: Method) -> Sweep | None:
+    """Return the planned sweep whose zero an operator seeks, if there is exactly one."""
+    return T.core if isinstance(T.core, Sweep) else None

@@ -21,8 +21,10 @@ from spaces.product import as_parts
 from spaces.trust import built_in
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
 from splitting.certificates.claims import REACHES_FIXED_POINT
-from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.roles import Roles
 from splitting.stopping.displacement import Displacement
 

@@ -10,6 +10,7 @@ from operators.functions.calculus.sums import summands
 from operators.functions.catalogue.likelihood import with_gradient
 from operators.inclusion.inference import UnknownShape
 from operators.metrics.generators import Entropy
+from splitting.certificates.certificate import SAFETY
 from splitting.certificates.ellipticity import Ellipticity
 from splitting.combinators.nonlinear.adaptive import Adaptive
 from splitting.combinators.nonlinear.backtracking import Backtracking
@@ -18,7 +19,7 @@ from splitting.combinators.nonlinear.trial import with_steps_times
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep, proximal_point
 from splitting.methods.saddle_metric import VARIANTS, saddle_inclusion, stepped
-from splitting.methods.steps import SAFETY, checked
+from splitting.methods.steps import checked
 from splitting.problems import parts
 from splitting.problems.problem import Problem
 from splitting.problems.saddle import SaddleProblem, is_nonlinear

@@ -5,10 +5,11 @@ from typing import Any
 
 from operators import BlockMetric, block
 from spaces.arrays.inputs import as_number
+from splitting.certificates.certificate import SAFETY
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
-from splitting.methods.steps import SAFETY, checked, reciprocal
+from splitting.methods.steps import checked, reciprocal
 from splitting.problems import parts
 from splitting.problems.problem import Problem
 

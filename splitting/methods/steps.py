@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 from operators import BlockMap, LinearMap, MonotoneOperator
+from operators.functions.calculus.subdifferential import function_of
 from operators.maps.scalings import scaling
 from operators.monotone.blocks import BlockOperator
 from spaces import ArraySpace
 from spaces.arrays.backend import extremes, shape_of
 from spaces.arrays.inputs import as_positive
 from spaces.product import leaves
-
-# Chosen steps use this fraction of the range that a theorem allows.
-SAFETY = 0.98
+from splitting.certificates.certificate import SAFETY
 
 
 def checked(step: Any, name: str) -> Any:
@@ -71,7 +70,7 @@ def constant_of(
     space = space if getattr(space, "weights", None) is not None else B.space
     B = B.within(space) if isinstance(space, ArraySpace) else B
     bound = B.lipschitz_bound if lipschitz else B.cocoercivity_bound
-    if bound is None and B.function is not None:
+    if bound is None and function_of(B) is not None:
         bound = B.lipschitz_bound  # A nonconvex function still has a sensible step.
     if bound is None:
         other = (

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from operators.functions.calculus.derived import Derived
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.inference import UnknownShape
 from spaces.arrays.inputs import as_count
 from spaces.product import nest
@@ -95,8 +97,8 @@ def _chances(unit: Sweep, sampling: Any, norms: np.ndarray) -> Any:
 
 def _kind(operator: Any) -> type:
     """Return the class of the function inside any conjugates, weights and shifts."""
-    inside = getattr(operator, "function", None) or operator
-    while hasattr(inside, "function") and inside.function is not None:
+    inside = function_of(operator) or operator
+    while isinstance(inside, Derived):
         inside = inside.function
     return type(inside)
 

@@ -18,6 +18,7 @@ from operators.maps.scalings import is_scaling
 from operators.maps.solves.entries import matrix_of
 from spaces.arrays.backend import HOST, Shape
 from spaces.graph.nodes import Graph, ancestors
+from spaces.graph.operations import Op
 from spaces.product import Path
 
 # The prox of a longer sum is not worth searching for.
@@ -182,7 +183,7 @@ def _fuses(L: LinearMap) -> bool:
     if L.foreign_parts():
         return False
     image = L.apply(Graph(np.float32, HOST).state(L.domain.shape))
-    return all(node.op != "call" for node in ancestors([image]))
+    return all(node.op is not Op.CALL for node in ancestors([image]))
 
 
 def _selection(term: Term) -> LinearMap:

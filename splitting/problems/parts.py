@@ -12,7 +12,7 @@ from operators import (
     Zero,
     block,
 )
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.envelopes import InfimalConvolution
 from operators.monotone.linear import as_monotone
 from splitting.problems.problem import Problem

@@ -15,6 +15,7 @@ from operators import (
     Zero,
     linear,
 )
+from operators.foundation.changes import Renewable
 from operators.foundation.display import as_html
 from operators.functions.mistakes import how_to_make_function, warn_of_lost_groups
 from operators.maps.devices import place
@@ -28,7 +29,7 @@ from splitting.problems.objective import Assignment, assign
 
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
-class Problem:
+class Problem(Renewable):
     """min f(x) + h(x) + (g □ l)(Lx), where h is smooth and l strongly convex. All are optional.
 
     Monotone operators may stand for the functions: 0 ∈ f(x) + h(x) + L*(g □ l)(Lx). Lists for

@@ -8,9 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.distributed.exchange import checksum, is_distributed
 from spaces.distributed.layout import Layout
-from spaces.distributed.scattered import layout_of
+from spaces.distributed.scattered import checksum, is_distributed, layout_of
 from spaces.distributed.team import ALONE, Ranks, Team
 from spaces.graph.routine import Routine
 from spaces.trust import is_built_in

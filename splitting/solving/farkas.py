@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 
 from operators import Function, Zero
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import Conjugate, unscaled
 from operators.functions.calculus.sums import summands
@@ -44,7 +44,7 @@ from splitting.solving.growth import Growth
 from splitting.solving.polish import polished
 
 Direction = dict[int, Array]
-Hook = Callable[..., Ray | None]
+RayFinder = Callable[..., Ray | None]
 
 # A proof must be exact for maps whose entries each differ from the true ones by this fraction.
 _BACKWARD_ERROR = 1e-12
@@ -67,7 +67,7 @@ def verdict(state: State, growth: Growth, steps: int) -> str | None:
     if any((i in dual) == (j in dual) for i, j in couplings):
         return None
     point = dict(enumerate(state.blocks()))
-    rounding = float(np.finfo(state.machine.graph.real).eps)
+    rounding = state.machine.graph.rounding
 
     def is_proved(is_dual: bool, weight: float) -> bool:
         blocks = [k for k in parts if (k in dual) == is_dual]
@@ -99,10 +99,10 @@ def _stays_near(f: Function) -> bool:
 
 
 class _Image(NamedTuple):
-    """A term hook(Σ mapⱼ dⱼ). Leaving its cone by v can cost up to ‖v‖ times `multiplier`."""
+    """A term find_ray(Σ mapⱼ dⱼ). Leaving its cone by v can cost up to ‖v‖ times `multiplier`."""
 
     maps: dict[int, Terms]
-    hook: Hook
+    find_ray: RayFinder
     multiplier: float
     is_complex: bool
 
@@ -123,7 +123,7 @@ class _Image(NamedTuple):
 class _Inequality:
     """φ^∞(d) + σ_dom φ(−Sd) < 0 for directions on one side, term by term."""
 
-    own: dict[int, Hook]
+    own: dict[int, RayFinder]
     images: list[_Image]
 
     @staticmethod
@@ -134,7 +134,7 @@ class _Inequality:
         side: Iterable[int],
         weight: float,
     ) -> "_Inequality":
-        own: dict[int, Hook] = {}
+        own: dict[int, RayFinder] = {}
         images = []
         for k in side:
             terms = summands(parts[k].function)
@@ -145,26 +145,26 @@ class _Inequality:
                     raise Unavailable("The maps inside a function do not know the weights.")
                 value = term.inner.apply(point[k])
                 slope = _length(term.outer.derivative(value)) if term.outer.has_gradient else 0.0
-                hook = term.outer.recession_ray
-                images.append(_Image({k: term.inner.terms}, hook, slope, is_complex(value)))
+                find_ray = term.outer.recession_ray
+                images.append(_Image({k: term.inner.terms}, find_ray, slope, is_complex(value)))
         rows: dict[int, dict[int, Terms]] = {}
         for (i, j), block in couplings.items():
             if j in own:
                 rows.setdefault(i, {})[j] = {chain: -c for chain, c in block.items()}
         for i, maps in rows.items():
             size = weight * _length(point[i])
-            hook = _weighed(parts[i].function.support_ray, parts[i], is_slope=True)
-            images.append(_Image(maps, hook, size, is_complex(point[i])))
+            find_ray = _weighed(parts[i].function.support_ray, parts[i], is_slope=True)
+            images.append(_Image(maps, find_ray, size, is_complex(point[i])))
         return _Inequality(own, images)
 
     def _projected(self, d: Direction) -> tuple[Direction, list[float]]:
-        rays = {k: _ray(hook, d[k]) for k, hook in self.own.items()}
+        rays = {k: _ray(find_ray, d[k]) for k, find_ray in self.own.items()}
         return {k: ray.direction for k, ray in rays.items()}, [ray.value for ray in rays.values()]
 
     def _excesses(self, d: Direction) -> tuple[list[Array], list[float]]:
         """Return by how much each image misses its cone, and the value where it would land."""
         vectors = [image.at(d) for image in self.images]
-        rays = [_ray(image.hook, v) for image, v in zip(self.images, vectors, strict=True)]
+        rays = [_ray(image.find_ray, v) for image, v in zip(self.images, vectors, strict=True)]
         return [v - r.direction for v, r in zip(vectors, rays, strict=True)], [
             r.value for r in rays
         ]
@@ -199,7 +199,7 @@ class _Inequality:
 
         def of_image(flat: np.ndarray) -> np.ndarray:
             pairs = zip(self.images, _split(flat, images), strict=True)
-            return _joined(_ray(image.hook, v).direction for image, v in pairs)
+            return _joined(_ray(image.find_ray, v).direction for image, v in pairs)
 
         for fraction in _JUNK:
             start = _joined(_cleaned(d, fraction).values())
@@ -262,19 +262,19 @@ class _Inequality:
         return inside and sum(own + values) < -_ROUNDINGS * rounding * scale
 
 
-def _weighed(hook: Hook, part: Part, *, is_slope: bool) -> Hook:
-    """Return a hook in a weighted space. Weights are constant on groups, so they keep its cone."""
+def _weighed(find_ray: RayFinder, part: Part, *, is_slope: bool) -> RayFinder:
+    """Return a find_ray in a weighted space. Weights are constant on groups, so they keep its cone."""
 
     def in_space(xp: Namespace, v: Array) -> Ray | None:
         weighed = part.weighed(v, is_slope=is_slope)
-        ray = hook(xp, weighed)
+        ray = find_ray(xp, weighed)
         return (
             ray
             if ray is None or weighed is v
             else Ray(ray.direction / like(part.weights, v), ray.value)
         )
 
-    return hook if part.weights is None else in_space
+    return find_ray if part.weights is None else in_space
 
 
 def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -291,8 +291,8 @@ def _cleaned(d: Direction, fraction: float) -> Direction:
     return {k: namespace(v).where(abs(v) > floor, v, 0 * v) for k, v in d.items()}
 
 
-def _ray(hook: Hook, v: Array) -> Ray:
-    ray = hook(namespace(v), v)
+def _ray(find_ray: RayFinder, v: Array) -> Ray:
+    ray = find_ray(namespace(v), v)
     if ray is None:
         raise Unavailable("A function does not say how it behaves at infinity.")
     return ray

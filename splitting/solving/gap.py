@@ -3,14 +3,15 @@
 from typing import Any, NamedTuple
 
 from operators import Function
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
 from operators.inclusion.facts.potentials import potentials
 from operators.inclusion.table import Row, adjoint_terms, linear_blocks, same_terms
 from operators.inclusion.updates import Values
 from spaces.arrays.backend import Array, is_complex, like, namespace
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.product import leaves
-from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Method
+from splitting.iteration.sweep import sweep_of
 
 
 class Part(NamedTuple):
@@ -29,7 +30,7 @@ class Part(NamedTuple):
         return v if is_plain else v * like(self.weights, v)
 
 
-def duality_gap(T: FixedPointOperator, x: Any, y: Any) -> float | None:
+def duality_gap(T: Method, x: Any, y: Any) -> float | None:
     """Return the gap for A + B = ∂φ + S with S skew, or None if the parts are not known.
 
     It is Σ φᵢ(zᵢ) + φᵢ*(−(Sz)ᵢ). For min f(x) + g(Lx) that is the primal value minus the dual.
@@ -54,14 +55,14 @@ def duality_gap(T: FixedPointOperator, x: Any, y: Any) -> float | None:
     return max(total, 0.0)
 
 
-def saddle_form(T: FixedPointOperator) -> tuple[dict[int, Part], list[Row]] | None:
+def saddle_form(T: Method) -> tuple[dict[int, Part], list[Row]] | None:
     """Return the convex function of each named block and the skew rows that couple them."""
-    if T.sweep is None:
+    if (sweep := sweep_of(T)) is None:
         return None
     named = {*T.roles.primal.values(), *T.roles.dual.values()}
     parts: dict[int, Part] = {}
-    rows: list[Row] = [{} for _ in T.sweep.inclusion.paths]
-    for k, potential in potentials(T.sweep.inclusion, named).items():
+    rows: list[Row] = [{} for _ in sweep.inclusion.paths]
+    for k, potential in potentials(sweep.inclusion, named).items():
         if k not in named:
             continue
         weights, inverted = potential.weights

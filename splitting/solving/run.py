@@ -4,13 +4,13 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import attrs
-import numpy as np
 
 from spaces.arrays.backend import copy
 from spaces.distributed.team import ALONE
+from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.state import State
 from splitting.solving import advice
 from splitting.solving.farkas import verdict
@@ -63,7 +63,7 @@ class Run:
     """
 
     def __init__(self, state: State, limits: Limits) -> None:
-        self.T, self.state, self.limits = state.operator, state, limits
+        self.T, self.state, self.limits = cast(FixedPointOperator, state.operator), state, limits
         self.team = state.machine.team
         self.status = "running" if state.iterations < limits.max_iter else "max_iter"
         self.history: tuple[Check, ...] = ()
@@ -140,7 +140,7 @@ class Run:
 
     def _is_at_rest(self) -> bool:
         """Say whether the residual is down to rounding, or has stopped falling."""
-        eps = float(np.finfo(self.state.machine.graph.real).eps)
+        eps = self.state.machine.graph.rounding
         if self.state.residual <= max(_AT_REST, eps):
             return True
         recently = _EARLIER * self.state.iterations
@@ -207,7 +207,7 @@ class Run:
             gap = None  # The audit found that it says nothing.
         return Result(
             x, y, self.status, state.iterations, state.residual, self.history, self.T,
-            state.machine.engine, self.total_seconds, self._advice(), gap,
+            state.machine.engine.name, self.total_seconds, self._advice(), gap,
             data if self.team is ALONE else None, {k: shown[k] for k in self.T.roles.others},
         )  # fmt: skip
 

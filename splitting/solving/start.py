@@ -6,12 +6,14 @@ from typing import Any
 import attrs
 
 from operators.inclusion.mirror import mirror_updates
+from operators.metrics.generator import Generator
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_array
-from spaces.product import nest, unnest
-from splitting.iteration.base import FixedPointOperator
+from spaces.product import Path, nest, unnest
+from splitting.iteration.interface import Method
 from splitting.iteration.sealed import SealedData
 from splitting.iteration.state import State
+from splitting.iteration.sweep import sweep_of
 from splitting.solving.result import Result
 
 
@@ -24,7 +26,7 @@ class StartingPoint:
     others: Mapping[int, Array] = attrs.field(factory=dict)
 
     @staticmethod
-    def of(T: FixedPointOperator, x0: Any, y0: Any) -> "StartingPoint":
+    def of(T: Method, x0: Any, y0: Any) -> "StartingPoint":
         """Return what the arguments `x0` and `y0` of `solve` mean."""
         if callable(x0):
             raise TypeError(
@@ -38,51 +40,45 @@ class StartingPoint:
         return start if y0 is None else attrs.evolve(start, y=y0)
 
     @staticmethod
-    def after(
-        T: FixedPointOperator, x: Any, y: Any, others: Mapping[int, Array]
-    ) -> "StartingPoint":
+    def after(T: Method, x: Any, y: Any, others: Mapping[int, Array]) -> "StartingPoint":
         """Return an earlier run's blocks, without those that T splits in another way."""
-        start = StartingPoint(inside_domains(T, x, None)[0], None)
+        start = StartingPoint(_side_inside(T, x, T.roles.primal, "x0"), None)
         try:  # If x is at fault, the start of the run says so.
-            start = _fitting(T, attrs.evolve(start, y=inside_domains(T, None, y)[1]))
+            start = _fitting(T, attrs.evolve(start, y=_side_inside(T, y, T.roles.dual, "y0")))
             if others:
-                start = _fitting(T, attrs.evolve(start, others=_inside_domains(T, others)))
+                start = _fitting(T, attrs.evolve(start, others=_inside(T, others, "x0")))
         except (TypeError, ValueError):
             pass
         return start
 
-    def state(self, T: FixedPointOperator, engine: str, data: SealedData) -> State:
+    def state(self, T: Method, engine: str, data: SealedData) -> State:
         """Return the state of a new run from here."""
         return State(T, self.x, self.y, engine, self.others, data)
 
 
-def _fitting(T: FixedPointOperator, start: StartingPoint) -> StartingPoint:
+def _fitting(T: Method, start: StartingPoint) -> StartingPoint:
     T.spaces(T.roles.start(start.x, start.y, start.others))
     return start
 
 
-def _inside_domains(T: FixedPointOperator, blocks: Mapping[int, Array]) -> dict[int, Array]:
+def _generators(T: Method) -> dict[int, Generator]:
+    updates = mirror_updates(sweep.plan) if (sweep := sweep_of(T)) else []
+    return {update.block: update.prox.generator for update in updates}
+
+
+def _inside(T: Method, blocks: Mapping[int, Array], name: str) -> dict[int, Array]:
     """Return the blocks with entries that have underflowed to a boundary moved just off it."""
     moved = dict(blocks)
-    for update in mirror_updates(T.sweep.plan) if T.sweep is not None else ():
-        if (k := update.block) in moved:
-            J = update.prox.generator
-            moved[k] = J.inside(J.checked(as_array(moved[k], "x0"), "`x0`", closed=True))
+    for k, J in _generators(T).items():
+        if moved.get(k) is not None:
+            moved[k] = J.inside(J.checked(as_array(moved[k], name), f"`{name}`", closed=True))
     return moved
 
 
-def inside_domains(T: FixedPointOperator, x: Any, y: Any) -> tuple[Any, Any]:
-    """Return an earlier run's `x` and `y` with entries on a boundary moved just off it."""
-    updates = mirror_updates(T.sweep.plan) if T.sweep is not None else []
-    generators = {update.block: update.prox.generator for update in updates}
-
-    def moved(value: Any, blocks: dict[Any, int], name: str) -> Any:
-        if value is None or generators.keys().isdisjoint(blocks.values()):
-            return value
-        parts = unnest(value, blocks, name)
-        for path, part in parts.items():
-            if part is not None and (J := generators.get(blocks[path])) is not None:
-                parts[path] = J.inside(J.checked(as_array(part, name), f"`{name}`", closed=True))
-        return nest(parts)
-
-    return moved(x, T.roles.primal, "x0"), moved(y, T.roles.dual, "y0")
+def _side_inside(T: Method, value: Array, side: Mapping[Path, int], name: str) -> Array:
+    """Return `_inside` for an x or a y."""
+    if value is None or _generators(T).keys().isdisjoint(side.values()):
+        return value
+    parts = unnest(value, side, name)
+    moved = _inside(T, {side[path]: part for path, part in parts.items()}, name)
+    return nest({path: moved[k] for path, k in side.items()})

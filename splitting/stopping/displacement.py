@@ -3,10 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point
+from splitting.engines.machine import Machine, Point
 from splitting.stopping.optimality import Norms, relative, unaided_floor
 
 
@@ -34,7 +31,7 @@ class Displacement:
         def read() -> float:
             names = "size", *range(len(moves))
             size, apart, *others = (math.hypot(*(norms[name, k] for k in blocks)) for name in names)
-            peaks, rounding = self._peaks, float(np.finfo(self.machine.graph.real).eps)
+            peaks, rounding = self._peaks, self.machine.graph.rounding
             peaks.update(size=max(peaks["size"], size), move=max(peaks["move"], apart, *others))
             plain = relative(apart, max(size, unaided_floor(peaks["size"], rounding)))
             beyond_rounding = max(apart - 4 * rounding * size, 0.0)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 import numpy as np
 
 from operators.foundation.data import Sizes, smallest_known, smallest_sizes
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import Selection, Solved, Values
 from operators.maps.base import chain_norm
@@ -15,8 +16,7 @@ from spaces import ArraySpace
 from spaces.arrays.backend import Array, namespace
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point
+from splitting.engines.machine import Machine, Point
 from splitting.roles import Roles
 from splitting.stopping.audit import Audit, Findings, Standing
 from splitting.stopping.shares import Measured, Typical
@@ -163,11 +163,11 @@ class Optimality:
 
     def _travel(self, move: Array, size: Array) -> Array:
         """Return how far 1/√ε more steps would lead, counting a move that rounding could hide."""
-        rounding = float(np.finfo(self.machine.graph.real).eps)
+        rounding = self.machine.graph.rounding
         return (move + rounding * size) * rounding**-0.5
 
     def _read(self, norms: Norms, rounded: set[int]) -> float:
-        rounding = float(np.finfo(self.machine.graph.real).eps)
+        rounding = self.machine.graph.rounding
         gains = self.gains()
         floors = data_floors(self.inclusion, self._sizes, gains) if gains else self._floors
         ratios, latest, peaks = [], [], self._record["sizes"]
@@ -221,7 +221,7 @@ class Optimality:
         terms = [
             scale / math.sqrt(space.size) for scale, space in zip(scales, self.spaces, strict=False)
         ]
-        if machine.engine == "fused":  # Kernels need no arrays beside those of the run.
+        if machine.engine.fuses:  # Kernels need no arrays beside those of the run.
             key = id(self), len(kept), *map(id, point)
             means = machine.evaluate((key, "means"), lambda: audit.means(point))
             for parameters, *numbers in zip(self._typical, means.values(), terms, strict=True):
@@ -235,7 +235,7 @@ class Optimality:
 
 def _is_cone(own: MonotoneOperator | None) -> bool:
     """Say whether an operator is the normal cone of a set."""
-    return own is not None and own.function is not None and own.function.is_indicator
+    return (f := function_of(own)) is not None and f.is_indicator
 
 
 def _selection(own: MonotoneOperator | None, new: Node, solved: Solved) -> Selection | None:

@@ -108,7 +108,7 @@ class Block:
             natural = _ratio(typical.term, typical.entry)
             step = namespace(natural).where(natural > 0, natural, 1.0) * _rounding(self.space) ** 2
             step = step if isinstance(s, Node) else float(step)
-            point = F.proximal(s, step)
+            point = F.resolve(s, step)
             found["constraint"] = self._violation(s, point, terms, reach())
             found["missed"] = self.space.pairing(abs(z), abs(point - s))
             found["outside"] = wide_sum(abs(point - s))
@@ -158,7 +158,9 @@ class Block:
             size = abs(value)
         if self.is_dual:
             return self._dual_share(value, size, gap, read, measured)
-        is_zero = size <= self._noise(read["terms"] + measured.weighed, read["reach"])
+        # Multipliers that have run away do not make the value any less certain.
+        terms = min(read["terms"] + measured.weighed, self._steepest * read["reach"] or math.inf)
+        is_zero = size <= self._noise(terms, read["reach"])
         is_void = self.is_image and _FAR * measured.weighed < gap < math.inf
         # An image's background is the first thing that a run gets right.
         contrast = read.get("contrast", math.inf) / (read["reach"] or 1.0)
@@ -208,6 +210,13 @@ class Block:
         base, *others = (sum(float(total.value) for total in costs(F, x)) for x in far)
         rises = [abs(value - base) for value in others if math.isfinite(value - base)]
         return min(rises, default=0.0) * math.sqrt(self.space.size) / reach
+
+    @functools.cached_property
+    def _steepest(self) -> float:
+        """The norm of a subgradient of the costs that the data suggest, or 0 if one is silent."""
+        terms = [] if self.term is None else cost_terms(self.term)
+        slopes = [f.sizes(self.space.shape).value for f in terms]
+        return sum(slopes) if all(slopes) else 0.0
 
     @functools.cached_property
     def is_nonnegative(self) -> bool:

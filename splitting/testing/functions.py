@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from operators import Function
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
 from operators.maps.base import Combination
 from spaces.arrays.backend import Array, namespace
 from splitting.testing.resolvents import (

@@ -22,8 +22,8 @@ from pylops_mpi import DistributedArray, Partition
 
 import splitting as sp
 from spaces.distributed import team
-from spaces.distributed.exchange import imported
 from spaces.distributed.layout import NeedsWholeArray
+from spaces.distributed.scattered import imported
 from tests.support.catalogue import SHAPE, catalogue
 from tests.support.checkpoints import rewrite
 

@@ -7,7 +7,7 @@ import pytest
 from spaces import ArraySpace, ProductSpace
 from spaces.arrays.backend import Backend, Resident, copy, largest_magnitude, like, to_host
 from spaces.product import leaves, nest, product_of, unnest
-from splitting.engines.threads import set_threads, thread_count
+from spaces.threads import set_threads, thread_count
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 NO_FLOAT64 = Backend.of(strict.zeros(1, dtype=strict.float32, device=strict.Device("no_float64")))

@@ -9,8 +9,9 @@ import attrs
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Datum, Sizes
+from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Nested
-from operators.functions.base import Function, Unavailable
+from operators.functions.base import Function
 from operators.functions.calculus.frames import euclidean, frame_of, remote
 from operators.functions.calculus.shifted import value_near
 from operators.functions.calculus.solves import (
@@ -110,7 +111,7 @@ class Composed(Function, Nested):
         if (frame := self._frame) and self.outer.has_prox:
             image = self.inner.apply(v)
             step = step if self.separable else common_step(xp, step)
-            moved = self.outer.proximal(image, frame * step)
+            moved = self.outer.resolve(image, frame * step)
             if self._is_square(image, v):  # No v is added back, so no rounding of v is left.
                 return self._euclidean.apply(moved, adjoint=True) * (1 / frame)
             move = moved - image
@@ -131,7 +132,7 @@ class Composed(Function, Nested):
         if not ((frame := self._frame) and self.outer.has_conjugate_prox):
             return Function.conjugate_formula(self, xp, v, step, weight)
         step = step if self.separable else common_step(xp, step)
-        z = self.outer.conjugate_proximal(self.inner.apply(v) * (1 / frame), step / frame, weight)
+        z = self.outer.resolve_conjugate(self.inner.apply(v) * (1 / frame), step / frame, weight)
         return self._euclidean.apply(z, adjoint=True)
 
     def conjugate_value(self, xp: Namespace, y: Array) -> Any:

@@ -8,8 +8,9 @@ import attrs
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Sizes
+from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Nested
-from operators.functions.base import Function, Unavailable
+from operators.functions.base import Function, conjugate_of
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
 from spaces.arrays.backend import Array, Namespace, Shape
@@ -122,7 +123,7 @@ class Scaled(Derived):
         return ray and Ray(ray.direction, self.weight * ray.value)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        return self.function.proximal(v, step * self.weight)
+        return self.function.resolve(v, step * self.weight)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.weight * self.function.derivative(x)
@@ -131,7 +132,7 @@ class Scaled(Derived):
         return self.weight * self.function.conjugate_value(xp, y / self.weight)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        return self.function.conjugate_proximal(v, step, weight * self.weight)
+        return self.function.resolve_conjugate(v, step, weight * self.weight)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         return self.function.conjugate_derivative(y * (1 / self.weight))
@@ -197,7 +198,7 @@ class Dual(Derived):
         return self.function.conjugate_value(xp, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        return self.function.conjugate_proximal(v, step)
+        return self.function.resolve_conjugate(v, step)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.function.conjugate_derivative(x)
@@ -206,7 +207,7 @@ class Dual(Derived):
         return self.conjugate.value(xp, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        return weight * self.function.proximal(v * (1 / weight), step * (1 / weight))
+        return weight * self.function.resolve(v * (1 / weight), step * (1 / weight))
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         return self.function.derivative(y)
@@ -269,3 +270,6 @@ def _times(terms: Terms | None, factor: float) -> Terms | None:
 def unscaled(f: Function) -> tuple[Any, Array]:
     """Return a function without its weight, and that weight."""
     return (f.function, f.weight) if isinstance(f, Scaled) else (f, 1.0)
+
+
+conjugate_of.define(Conjugate)

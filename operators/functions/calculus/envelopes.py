@@ -93,12 +93,12 @@ class Envelope(Derived):
         return SquaredL2() / self.mu
 
     def value(self, xp: Namespace, x: Array) -> Any:
-        p = self.function.proximal(x, self.mu)
+        p = self.function.resolve(x, self.mu)
         own = 0.0 if self.function.is_indicator else float(self.function.value(xp, p))
         return own + float(inner(x - p, x - p)) / (2 * self.mu)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
-        p = self.function.proximal(x, self.mu)
+        p = self.function.resolve(x, self.mu)
         return self.function.entry_values(xp, p) + self._squares(xp, x - p) / (2 * self.mu)
 
     def _squares(self, xp: Namespace, x: Array) -> Array:
@@ -106,11 +106,11 @@ class Envelope(Derived):
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         longer = step + self.mu
-        return (self.mu / longer) * v + (step / longer) * self.function.proximal(v, longer)
+        return (self.mu / longer) * v + (step / longer) * self.function.resolve(v, longer)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         # This is (x − prox(x))/μ without the cancellation at small μ.
-        return self.function.conjugate_proximal(x * (1 / self.mu), 1 / self.mu)
+        return self.function.resolve_conjugate(x * (1 / self.mu), 1 / self.mu)
 
     def conjugate_value(self, xp: Namespace, y: Array) -> Any:
         return float(self.function.conjugate_value(xp, y)) + float(inner(y, y)) * self.mu / 2
@@ -120,7 +120,7 @@ class Envelope(Derived):
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
         shrink = weight / (weight + step * self.mu)
-        return self.function.conjugate_proximal(v * shrink, step * shrink, weight)
+        return self.function.resolve_conjugate(v * shrink, step * shrink, weight)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         return self.function.conjugate_derivative(y) + self.mu * y

@@ -55,7 +55,7 @@ class Shifted(Derived):
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         b = operand(self.b, v)
-        return b + self.function.proximal(v - b, step)
+        return b + self.function.resolve(v - b, step)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.function.derivative(x - operand(self.b, x))
@@ -68,7 +68,7 @@ class Shifted(Derived):
         return self.function.conjugate_entry_values(xp, y) + linear
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        return self.function.conjugate_proximal(v - step * operand(self.b, v), step, weight)
+        return self.function.resolve_conjugate(v - step * operand(self.b, v), step, weight)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         return self.function.conjugate_derivative(y) + operand(self.b, y)
@@ -110,5 +110,5 @@ def value_near(f: Function, xp: Namespace, x: Array, scale: float) -> Any:
     """Return f(x), where x was computed with the rounding of numbers of size `scale`."""
     value = f.value(xp, x)
     if f.is_indicator and f.has_prox and value > 0:
-        return indicator(length(f.proximal(x, 1.0) - x), scale, x)
+        return indicator(length(f.resolve(x, 1.0) - x), scale, x)
     return value

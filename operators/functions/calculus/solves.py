@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from operators.functions.base import Function, Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.base import Function
 from operators.functions.helpers.arithmetic import (
     common_step,
     entry_indicator,
@@ -14,8 +15,9 @@ from operators.functions.helpers.arithmetic import (
 )
 from operators.maps.base import Terms
 from operators.maps.scalings import is_scaling, scaling_entries
+from operators.maps.solves.eigenvalues import is_gram
 from operators.maps.solves.systems import LinearSystem, small_matrix
-from spaces.arrays.backend import Array, Namespace, dtype_of, to_host
+from spaces.arrays.backend import Array, Backend, Namespace, dtype_of, floating, is_complex, to_host
 from spaces.graph.primitives import squared_modulus
 
 
@@ -42,7 +44,11 @@ def quadratic_maximiser(f: Function, xp: Namespace, y: Array) -> Array:
 
 def quadratic_conjugate(f: Function, xp: Namespace, y: Array) -> float:
     """Return f*(y), which is infinite unless y − ∇f(0) is in the range of Q."""
-    terms, zero = f.hessian() or {}, xp.zeros_like(y)
+    terms, given = f.hessian() or {}, dtype_of(y)
+    if not all(map(is_scaling, terms)):  # f(0) cancels, and may be far larger than what is left.
+        backend = Backend.of(y)
+        y = backend.put(y, floating(backend.widest, is_complex(y)))
+    zero = xp.zeros_like(y)
     slope, level = f.derivative(zero), float(f.value(xp, zero))
     if all(map(is_scaling, terms)):
         curvature = xp.abs(zero) + scaling_entries(terms, y)
@@ -54,7 +60,7 @@ def quadratic_conjugate(f: Function, xp: Namespace, y: Array) -> float:
     method = _system(f, "conjugate", terms).method
     if method == "conjugate gradients":
         raise Unavailable(f"The conjugate of {f!r} needs a solve that may have no solution.")
-    dtypes = [dtype_of(y), *(dtype_of(datum.value) for datum in f.data())]
+    dtypes = [given, *(dtype_of(datum.value) for datum in f.data())]
     eps = max(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind in "fc")
     if method == "factorisation":
         value, miss, size = _on_range(f, terms, to_host(y).ravel(), to_host(slope).ravel(), eps)
@@ -81,7 +87,9 @@ def _on_range(
         f.memo["eigenpairs"] = units, *np.linalg.eigh(units[:, None] * Q * units)
     units, values, vectors = f.memo["eigenpairs"]
     squares = np.abs(vectors.conj().T @ (units * (y - slope))) ** 2
-    kept = values > 10 * eps * values[-1]
+    # Rounding the entries of L moves the eigenvalues of L*L by only its square.
+    noise = max(eps**2, float(np.finfo(float).eps)) if all(map(is_gram, terms)) else eps
+    kept = values > 10 * noise * values[-1]
     value, miss = float(np.sum(squares[kept] / values[kept])) / 2, math.sqrt(np.sum(squares[~kept]))
     return value, miss, length(units * y) + length(units * slope)
 

@@ -9,11 +9,14 @@ from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import check_step
 from operators.foundation.data import Datum, Sizes
 from operators.foundation.nesting import Composite
-from operators.functions.base import Function
+from operators.functions.base import Function, subdifferential_of
+from operators.functions.calculus.derived import Conjugate
 from operators.functions.calculus.separable import SeparableSum
 from operators.maps.base import Terms
 from operators.maps.scalings import Diagonal
 from operators.monotone.base import MonotoneOperator
+from operators.monotone.calculus import Inverse, as_factor
+from operators.monotone.linear import as_monotone
 from operators.pieces import Piece
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Namespace, Shape, extremes, like
@@ -40,7 +43,7 @@ class Subdifferential(MonotoneOperator, Composite):
         return MonotoneOperator.__call__(self.of.gradient, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        return self.of.proximal(v, step if self.weights is None else step / like(self.weights, v))
+        return self.of.resolve(v, step if self.weights is None else step / like(self.weights, v))
 
     def value(self, xp: Namespace, x: Array) -> Array:
         slope = self.of.derivative(x)
@@ -50,8 +53,6 @@ class Subdifferential(MonotoneOperator, Composite):
     def inverse(self) -> MonotoneOperator:
         if self.weights is None and self.of.convex:
             return self.of.conjugate.subdifferential
-        from operators.monotone.calculus import Inverse
-
         return Inverse(self)
 
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:
@@ -78,9 +79,6 @@ class Subdifferential(MonotoneOperator, Composite):
     def within(self, space: ArraySpace) -> MonotoneOperator:
         if space.weights is None:
             return self
-        from operators.functions.calculus.derived import Conjugate
-        from operators.monotone.calculus import Inverse
-
         # The conjugate is taken in the weighted inner product too.
         if isinstance(self.of, Conjugate):
             return Inverse(self.of.function.subdifferential.within(space))
@@ -107,8 +105,8 @@ class Subdifferential(MonotoneOperator, Composite):
         return extremes(1.0 if self.weights is None else self.weights)
 
     @property
-    def function(self) -> Function:
-        return self.of
+    def is_subdifferential(self) -> bool:
+        return self.of.convex
 
     @property
     def space(self) -> Any:
@@ -139,12 +137,39 @@ class Subdifferential(MonotoneOperator, Composite):
     def has_value(self) -> bool:
         return self.of.has_gradient
 
+    def __mul__(self, factor: float) -> MonotoneOperator:
+        return attrs.evolve(self, of=as_factor(factor) * self.of)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: object) -> MonotoneOperator:
+        term = other.of if isinstance(other, Subdifferential) else other
+        if isinstance(term, Function):
+            return (self.of + term).subdifferential
+        return MonotoneOperator.__add__(self, other)
+
+    __radd__ = __add__
+
     def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, Subdifferential)
-        return same_kind and self.of is other.of and self.weights is other.weights  # type: ignore[attr-defined]
+        if not isinstance(other, Subdifferential):
+            return False
+        return self.of is other.of and self.weights is other.weights
 
     def __hash__(self) -> int:
         return id(self.of)
 
     def __repr__(self) -> str:
         return f"{'∇' if self.has_value else '∂'}[{self.of!r}]"
+
+
+subdifferential_of.define(Subdifferential)
+
+
+@as_monotone.register
+def _of_function(f: Function, name: str) -> MonotoneOperator:
+    return f.subdifferential
+
+
+def function_of(A: object) -> Function | None:
+    """Return the function whose subdifferential `A` is, if it is known."""
+    return A.of if isinstance(A, Subdifferential) else None

@@ -9,8 +9,9 @@ import attrs
 
 from operators.foundation.bounds import Bound, total
 from operators.foundation.data import Sizes, smallest_sizes
+from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Composite, extent_of
-from operators.functions.base import Function, Unavailable
+from operators.functions.base import Function
 from operators.functions.calculus.separable import SeparableSum
 from operators.functions.calculus.solves import (
     quadratic_conjugate,
@@ -110,7 +111,7 @@ class Sum(Function, Composite):
         assert self._reduction is not None
         # In one dimension, the minimiser over an interval is the clipped free minimiser.
         for term in filter(None, (self._reduction.other, *self._reduction.boxes)):
-            v = term.proximal(v, step)
+            v = term.resolve(v, step)
         return v
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
@@ -138,7 +139,7 @@ class Sum(Function, Composite):
         if self._tilted is None:
             return Function.conjugate_formula(self, xp, v, step, weight)
         slope = weight * self._slope(xp, v)  # Unlike Moreau's identity, this stays in the domain.
-        return slope + self._tilted.conjugate_proximal(v - slope, step, weight)
+        return slope + self._tilted.resolve_conjugate(v - slope, step, weight)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:
         if not self.has_conjugate_gradient:

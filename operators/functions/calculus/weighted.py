@@ -89,7 +89,7 @@ class Weighted(Derived):
         return xp.sum(self.entry_values(xp, x))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        return self._select(xp, self.function.proximal(v, step * self._positive(xp, v)), v)
+        return self._select(xp, self.function.resolve(v, step * self._positive(xp, v)), v)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self._select(xp, self._positive(xp, x) * self.function.derivative(x), 0.0)
@@ -104,7 +104,7 @@ class Weighted(Derived):
         return xp.sum(self.conjugate_entry_values(xp, y))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        y = self.function.conjugate_proximal(v, step, weight * self._positive(xp, v))
+        y = self.function.resolve_conjugate(v, step, weight * self._positive(xp, v))
         return self._select(xp, y, 0.0)
 
     def conjugate_gradient_formula(self, xp: Namespace, y: Array) -> Array:

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from operators.foundation.bounds import Origin
-from operators.functions.base import Function, Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.base import Function
 from operators.functions.helpers.arithmetic import common_step
 from spaces.arrays.backend import Array, Namespace, copy, namespace, shape_of
 from spaces.graph.routine import Author, Routine

@@ -49,16 +49,16 @@ class Distance(Function):
         self.C.check_shape(shape)
 
     def value(self, xp: Namespace, x: Array) -> Any:
-        return length(x - self.C.proximal(x, 1.0))
+        return length(x - self.C.resolve(x, 1.0))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        return v - project_l2_ball(xp, v - self.C.proximal(v, 1.0), step)
+        return v - project_l2_ball(xp, v - self.C.resolve(v, 1.0), step)
 
     def conjugate_value(self, xp: Namespace, y: Array) -> Any:
         return indicator(length(y) - 1, 1.0, y) + float(self.C.conjugate_value(xp, y))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        return project_l2_ball(xp, self.C.conjugate_proximal(v, step), weight)
+        return project_l2_ball(xp, self.C.resolve_conjugate(v, step), weight)
 
     def recession_ray(self, xp: Namespace, d: Array) -> Ray | None:
         ray = self.C.recession_ray(xp, d)

@@ -22,6 +22,7 @@ from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import indicator, length, pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import LinearMap, Terms
+from operators.maps.solves.eigenvalues import lowest_eigenvalue, symmetric_part
 from operators.maps.wrap import linear
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Namespace, Shape, operand
@@ -77,8 +78,6 @@ class Quadratic(Function):
 
     @functools.cached_property
     def _lowest(self) -> float | None:
-        from operators.maps.solves.eigenvalues import lowest_eigenvalue
-
         return lowest_eigenvalue(self.Q.terms)[0]
 
     def value(self, xp: Namespace, x: Array) -> Any:
@@ -106,8 +105,6 @@ class Quadratic(Function):
         return Ray(d, pairing(self.c, d))
 
     def hessian(self) -> Terms:
-        from operators.maps.solves.eigenvalues import symmetric_part
-
         return symmetric_part(self.Q.terms)  # So that the solvers see that it is symmetric.
 
     def sizes(self, shape: Shape) -> Sizes:

@@ -84,7 +84,7 @@ class Variation(Composed):
         since_restart = 0
         for iteration in range(1, self.max_iter + 1):
             ascent = ahead + step * L.apply(v - L.apply(ahead, adjoint=True))
-            new = self.outer.conjugate_proximal(ascent, step, weight)
+            new = self.outer.resolve_conjugate(ascent, step, weight)
             move, y = new - y, new
             since_restart = 0 if pairing(ahead - y, move) > 0 else since_restart + 1
             ahead = y + (since_restart / (since_restart + 3)) * move

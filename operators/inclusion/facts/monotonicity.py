@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from operators.foundation.bounds import Bound, Origin, total
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.positivity import Blocks, Split, scaled_norm, symmetric_blocks
 from operators.inclusion.table import Inclusion, Row, Rows, is_symmetric, label, linear_blocks
 from operators.maps.base import Combination, triangle_bound
@@ -37,8 +38,8 @@ def monotonicity(inclusion: Inclusion, *, forward: bool = False) -> Monotonicity
     for k, operator, c in own:
         origin = getattr(operator, "monotone", None) if c > 0 else None
         if origin is None:
-            kind = "convex" if getattr(operator, "function", None) else "monotone"
-            what = getattr(operator, "function", None) or operator
+            kind = "convex" if function_of(operator) else "monotone"
+            what = function_of(operator) or operator
             where = f"block {label(inclusion.paths[k])} of {name}"
             return Monotonicity(None, f"{what!r} in {where} is not known to be {kind}")
         origins.append(origin)

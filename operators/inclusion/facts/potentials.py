@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from operators.functions.base import Function
-from operators.functions.calculus.subdifferential import Subdifferential
+from operators.functions.calculus.subdifferential import Subdifferential, function_of
 from operators.functions.elementary.squares import Zero
 from operators.inclusion.table import Inclusion, Row, linear_blocks
 from operators.monotone.base import MonotoneOperator
@@ -21,7 +21,7 @@ class Potential(NamedTuple):
     @property
     def function(self) -> Function | None:
         """The φ whose subdifferential `own` is, or None."""
-        terms = [A.function for A in self.own if A.function is not None]
+        terms = [f for A in self.own if (f := function_of(A)) is not None]
         if len(terms) < len(self.own):
             return None
         return sum(terms[1:], terms[0]) if terms else Zero()
@@ -30,7 +30,7 @@ class Potential(NamedTuple):
     def conjugate(self) -> Function | None:
         """φ*, which for a dual block is the term of the objective."""
         if len(self.own) == 1:  # In a weighted space only the inverse knows its function.
-            return self.own[0].inverse.function
+            return function_of(self.own[0].inverse)
         function = self.function
         return function.conjugate if function is not None and function.convex else None
 

@@ -3,8 +3,6 @@
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.base.chains import (
     CANCELLATION,
-    Chain,
-    Terms,
     accumulate,
     adjoint_chain,
     chain_norm,
@@ -14,7 +12,7 @@ from operators.maps.base.chains import (
     triangle_bound,
 )
 from operators.maps.base.combination import Combination
-from operators.maps.base.linear_map import LinearMap, Sums
+from operators.maps.base.linear_map import Chain, LinearMap, Sums, Terms
 
 __all__ = [
     "CANCELLATION",

@@ -7,7 +7,7 @@ import attrs
 
 from operators.foundation.bounds import Bound
 from operators.foundation.nesting import Composite
-from operators.maps.base.linear_map import LinearMap, Sums
+from operators.maps.base.linear_map import LinearMap, Sums, adjoint_of
 from spaces.arrays.backend import Array, namespace
 from spaces.graph.routine import Author
 from spaces.trust import built_in
@@ -83,3 +83,6 @@ class Adjoint(LinearMap, Composite):
 
     def __repr__(self) -> str:
         return f"{self.of!r}.H"
+
+
+adjoint_of.define(Adjoint)

@@ -3,19 +3,14 @@
 import functools
 import sys
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from operators.foundation.bounds import Bound, total
+from operators.maps.base.linear_map import Chain, LinearMap, Terms
 from spaces.arrays.backend import Array
 
-if TYPE_CHECKING:
-    from operators.maps.base.linear_map import LinearMap
-
-# A product of maps that are not sums or products themselves, outermost first. () is the identity.
-Chain: TypeAlias = tuple["LinearMap", ...]
-Terms: TypeAlias = dict[Chain, float]
 _Term: TypeAlias = tuple[Chain, Any, Any]  # A chain, its source and its coefficient.
-_Group: TypeAlias = tuple["LinearMap", list[_Term]]
+_Group: TypeAlias = tuple[LinearMap, list[_Term]]
 Key = TypeVar("Key", bound=Hashable)
 
 # 1/(1/τ) is often not τ, so coefficients count as equal within a few roundings.

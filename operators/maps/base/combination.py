@@ -13,14 +13,12 @@ from operators.foundation.bounds import Bound, Origin
 from operators.foundation.nesting import Composite
 from operators.maps.base.chains import (
     CANCELLATION,
-    Chain,
-    Terms,
     adjoint_chain,
     evaluate,
     terms_spectrum,
     triangle_bound,
 )
-from operators.maps.base.linear_map import LinearMap, Sums
+from operators.maps.base.linear_map import Chain, LinearMap, Sums, Terms
 from spaces import ArraySpace, Space
 from spaces.arrays.backend import Array, Backend, dtype_of, largest_magnitude
 from spaces.graph.nodes import Node

@@ -15,7 +15,6 @@ import numpy as np
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.changes import glanced_at, made_from
 from operators.foundation.data import Datum, attribute_data
-from operators.maps.base.chains import Chain, Terms
 from operators.maps.base.response import Response
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Backend, copy, dtype_of, floating, is_complex, shape_of
@@ -25,8 +24,12 @@ from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author, Routine
+from spaces.hooks import Hook
 from spaces.trust import built_in
 
+# A product of maps that are not sums or products themselves, outermost first. () is the identity.
+Chain: TypeAlias = tuple["LinearMap", ...]
+Terms: TypeAlias = dict[Chain, float]
 Sums: TypeAlias = tuple[Array, Array]  # Over each row, and over each column.
 
 
@@ -137,9 +140,7 @@ class LinearMap(abc.ABC):
     def H(self) -> LinearMap:
         """The adjoint."""
         if "adjoint" not in self.memo:
-            from operators.maps.base.adjoint import Adjoint
-
-            self.memo["adjoint"] = Adjoint(self)
+            self.memo["adjoint"] = adjoint_of(self)
         return self.memo["adjoint"]
 
     def norm(self) -> float:
@@ -149,29 +150,21 @@ class LinearMap(abc.ABC):
     def norm_bound(self) -> Bound:
         """Return `norm()` together with how it is known."""
         if "norm" not in self.memo:
-            from operators.maps.spectra import estimate_norm
-
             glanced_at(self).require_spaces()
-            self.memo["norm"] = self.known_norm() or estimate_norm(self)
+            self.memo["norm"] = self.known_norm() or estimated_norm(self)
         return self.memo["norm"]
 
     def with_norm(self, norm: float) -> LinearMap:
         """Return the same map with `norm` declared as an upper bound on ‖L‖."""
-        from operators.maps.declared import Declared
-
-        return Declared.of(self, Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED))
+        return with_declared_norm(self, Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED))
 
     def to_scipy(self) -> Any:
         """Return the map as a SciPy `LinearOperator` on flattened arrays; blocks are joined."""
-        from operators.maps.foreign.export import to_scipy
-
-        return to_scipy(self)
+        return as_scipy(self)
 
     def to_pylops(self) -> Any:
         """Return the map as a PyLops operator, whose `dims` and `dimsd` are its shapes."""
-        from operators.maps.foreign.export import to_pylops
-
-        return to_pylops(self)
+        return as_pylops(self)
 
     # What a subclass may add. Each has a safe default.
 
@@ -236,9 +229,7 @@ class LinearMap(abc.ABC):
         """Before the first use on `space`, refuse a user's map whose adjoint is wrong."""
         key = "verified", space.is_complex
         if self.author is not Author.LIBRARY and not {key, "trusted"} & self.memo.keys():
-            from operators.maps.spectra import check_adjoint
-
-            check_adjoint(self, self.probe_space(space, space.is_complex))
+            adjoint_test(self, self.probe_space(space, space.is_complex))
             self.memo[key] = True
 
     def probe_space(self, space: ArraySpace, complex_valued: bool) -> ArraySpace:
@@ -297,10 +288,10 @@ class LinearMap(abc.ABC):
         return type(self).__name__
 
     def __mul__(self, factor: Any) -> LinearMap:
-        return _algebra().multiply(self, factor, on_left=False)
+        return multiple_of(self, factor, False)
 
     def __rmul__(self, factor: Any) -> LinearMap:
-        return _algebra().multiply(self, factor, on_left=True)
+        return multiple_of(self, factor, True)
 
     def __truediv__(self, divisor: Any) -> LinearMap:
         return made_from((1 / divisor) * self, self, "a divisor", divisor)
@@ -309,21 +300,21 @@ class LinearMap(abc.ABC):
         return -1.0 * self
 
     def __add__(self, other: Any) -> LinearMap:
-        return _algebra().add(self, other, 1.0)
+        return sum_of(self, other, 1.0)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> LinearMap:
-        return _algebra().add(self, other, -1.0)
+        return sum_of(self, other, -1.0)
 
     def __rsub__(self, other: Any) -> LinearMap:
         return -self + other
 
     def __matmul__(self, other: Any) -> LinearMap:
-        return _algebra().compose(self, other)
+        return product_of_maps(self, other)
 
     def __rmatmul__(self, other: Any) -> LinearMap:
-        return _algebra().compose(other, self)
+        return product_of_maps(other, self)
 
 
 def placed(space: ArraySpace, backend: Backend, dtype: np.dtype) -> ArraySpace:
@@ -334,8 +325,14 @@ def placed(space: ArraySpace, backend: Backend, dtype: np.dtype) -> ArraySpace:
     return attrs.evolve(space, dtype=dtype, backend=backend, weights=weights)
 
 
-@functools.cache
-def _algebra() -> Any:
-    from operators.maps import algebra
-
-    return algebra
+adjoint_of: Hook[[LinearMap], LinearMap] = Hook()
+multiple_of: Hook[[LinearMap, Array, bool], LinearMap] = (
+    Hook()
+)  # True if the factor is on the left.
+sum_of: Hook[[LinearMap, object, float], LinearMap] = Hook()  # L + sign·M
+product_of_maps: Hook[[object, object], LinearMap] = Hook()
+with_declared_norm: Hook[[LinearMap, Bound], LinearMap] = Hook()
+estimated_norm: Hook[[LinearMap], Bound] = Hook()
+adjoint_test: Hook[[LinearMap, ArraySpace], None] = Hook()
+as_scipy: Hook[[LinearMap], Any] = Hook()
+as_pylops: Hook[[LinearMap], Any] = Hook()

@@ -25,8 +25,8 @@ from spaces.arrays.inputs import as_shape
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.distributed.scattered import Scattered
 from spaces.graph.routine import Author
+from spaces.threads import thread_count
 from spaces.trust import built_in
-from splitting.engines.threads import thread_count
 
 # Below this size, starting threads costs more than the transform.
 _THREADED_SIZE = 2**16

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import as_pylops, as_scipy
 from operators.maps.spectra import is_complex_linear
 from spaces import ArraySpace, Space
 from spaces.arrays.backend import Array, floating, like, namespace
@@ -64,6 +65,7 @@ def _weighted(x: Array, space: ArraySpace, power: int) -> Array:
     return x * like(space.weights, x) ** power if power and space.weights is not None else x
 
 
+@as_scipy.define
 def to_scipy(L: LinearMap) -> Any:
     """Return `L` as a `scipy.sparse.linalg.LinearOperator`."""
     from scipy.sparse.linalg import LinearOperator
@@ -72,6 +74,7 @@ def to_scipy(L: LinearMap) -> Any:
     return LinearOperator(flat.shape, flat.matvec, flat.rmatvec, dtype=flat.dtype)
 
 
+@as_pylops.define
 def to_pylops(L: LinearMap) -> Any:
     """Return `L` as a `pylops.LinearOperator`."""
     import pylops

@@ -12,9 +12,9 @@ from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Shape, dtype_of, floating, is_complex
-from spaces.distributed.exchange import exported, read_layout
+from spaces.distributed.exchange import exported
 from spaces.distributed.layout import Layout
-from spaces.distributed.scattered import arranged, whole
+from spaces.distributed.scattered import arranged, read_layout, whole
 from spaces.distributed.team import Ranks
 from spaces.graph.routine import Author
 from spaces.trust import built_in

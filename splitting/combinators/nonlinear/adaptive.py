@@ -16,7 +16,7 @@ from operators.foundation.data import Sizes
 from spaces.arrays.backend import Array
 from spaces.graph.primitives import inner
 from spaces.trust import built_in
-from splitting.certificates.certificate import Certificate, Condition
+from splitting.certificates.certificate import SAFETY, Certificate, Condition
 from splitting.certificates.claims import About
 from splitting.certificates.ellipticity import Ellipticity
 from splitting.combinators.nonlinear.curvature import ROUNDINGS, Curvature, length
@@ -26,10 +26,10 @@ from splitting.combinators.nonlinear.scales import natural_sizes, own_sizes, ste
 from splitting.combinators.nonlinear.trial import LARGEST_LOAD, Trials, with_steps_times
 from splitting.combinators.nonlinear.value import objective_terms
 from splitting.combinators.varying import ChangesMetric, from_last_change
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import Sweep
-from splitting.methods.steps import SAFETY
 
 # An epoch takes this share of all steps so far.
 _EPOCH = 0.2
@@ -101,7 +101,7 @@ class _AdaptiveRun:
     def __init__(self, T: Adaptive, machine: Machine, start: Start) -> None:
         self.T, self.machine, self.point = T, machine, start.point
         self.dual = [k in T.roles.dual.values() for k in range(T.roles.count)]
-        self.rounding = ROUNDINGS * float(np.finfo(machine.graph.real).eps)
+        self.rounding = ROUNDINGS * machine.graph.rounding
         earlier = len(machine.cells)
         self.step = T.inner.build(machine, start)
         cells = [*start.point, *machine.cells[earlier:]]

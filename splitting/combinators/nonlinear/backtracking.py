@@ -7,7 +7,9 @@ from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.nonlinear.trial import SHRINK, Trials
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Start
 from splitting.iteration.sweep import Sweep
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import Inclusion, Row
 from operators.inclusion.updates import Values
 from operators.pieces import IDLE
@@ -101,7 +102,7 @@ class Curvature:
     def _allowed(self, k: int, block: Array) -> Array:
         """Return a primal block inside its constraints, beyond which a map may not be defined."""
         A = self.inclusion.diagonal[k]
-        if self.dual[k] or A is None or A.function is None or A.function.full_domain:
+        if self.dual[k] or A is None or (f := function_of(A)) is None or f.full_domain:
             return block
         return A.resolve(block, float(self._precision.tiny) ** 0.4)
 

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from splitting.combinators.nonlinear.curvature import length
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Point
+from splitting.engines.machine import Machine, Point
 
 # An epoch moves each size half way, on a log scale, to what it showed, but no further than this.
 _LARGEST_MOVE = math.log(10)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from operators.foundation.data import Sizes, smallest_known
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import Values
 from spaces import ArraySpace
@@ -25,9 +26,9 @@ def own_sizes(
         if is_nonlinear:
             pull = -row_value(rows[k], values, z[k])
             row = max(row, _finite_length(pull))
-            if dual[k] and A and A.function is not None and A.function.has_conjugate_gradient:
+            if dual[k] and (f := function_of(A)) is not None and f.has_conjugate_gradient:
                 # The dual that answers N(x) is ∇g(N(x)).
-                block = max(block, _finite_length(A.function.conjugate_derivative(pull)))
+                block = max(block, _finite_length(f.conjugate_derivative(pull)))
         if not dual[k] and A is not None and A.has_value:
             row = max(row, _finite_length(A.apply(z[k])))
         result.append(Sizes(block, row))

@@ -12,8 +12,9 @@ from spaces.arrays.backend import namespace
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner
 from splitting.certificates.ellipticity import split_metric
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.interface import Step
+from splitting.iteration.outcome import Outcome
 
 LARGEST_LOAD = 0.9
 SHRINK = 0.7
@@ -48,7 +49,7 @@ class Trials:
         wanted = [common * factor for factor in factors]
         if wanted != self._applied:
             self._applied = wanted
-            self.run.change(with_steps_times(self.run.sweep.inclusion, wanted))
+            self.run.change(with_steps_times(self.run.written, wanted))
             forced = common < _SMALLEST_FACTOR or self.state["walls"] >= _MOST_WALLS
             weights = [1 / factor for factor in wanted]
             self.machine.set([*self._weights, self._forced], [*weights, forced])
@@ -58,7 +59,7 @@ class Trials:
         outcome, xp = self.step.trace(z), namespace(z[0])
         if any(block is not cell for block, cell in zip(z, self.point, strict=True)):
             raise TypeError("A step from a moved point cannot be taken back. Pass steps instead.")
-        inclusion, values = self.run.sweep.inclusion, self.run.values
+        inclusion, values = self.run.written, self.run.values
         passes = _is_elliptic(inclusion, values, z, outcome.output, self._weights)
         passes = passes | (self._forced > 0)
         flag = machine.graph.expand(xp.where(passes, 1.0, 0.0), (), verdict.dtype)

@@ -6,7 +6,8 @@ from typing import Any
 
 from operators import Function
 from operators.couplings.kernel import MapKernel
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.start import partials_of
 from operators.inclusion.updates import Values
 from spaces.arrays.backend import Array
@@ -30,12 +31,12 @@ def objective_terms(sweep: Sweep, h: Any, z: Sequence[Array]) -> list[float]:
         for k, A in enumerate(inclusion.diagonal):
             if A is None and k not in dual:
                 continue
-            if A is None or A.function is None:
+            if (f := function_of(A)) is None:
                 return [math.inf]
             if k in dual:
-                terms.append(A.function.conjugate(-row_value(inclusion.operator[k], values, z[k])))
+                terms.append(f.conjugate(-row_value(inclusion.operator[k], values, z[k])))
             else:
-                terms.append(A.function(z[k]))
+                terms.append(f(z[k]))
     except (Unavailable, NeedsWholeArray, NotImplementedError):
         return [math.inf]
     return terms

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 from spaces.graph.nodes import BOOL, Node
+from spaces.graph.operations import Op
 from splitting.engines.fused import scalars
 from splitting.engines.fused.layout import Layout, domain
 from splitting.engines.fused.scalars import Value, pair
@@ -49,8 +50,8 @@ class Kernel:
         self.grid = layout.grid(nodes[0])
         inside = set(nodes)
         self.inputs = [node for node in inputs_of(nodes) if node not in inside]
-        self.sums = [node for node in outputs if node.op == "inner"]
-        self.shifted = {base(node.args[0]) for node in nodes if node.op == "stencil"}
+        self.sums = [node for node in outputs if node.op is Op.INNER]
+        self.shifted = {base(node.args[0]) for node in nodes if node.op is Op.STENCIL}
         # How each input is indexed along the outermost loop: by which axis, and how far off.
         self.leading: dict[Node, set[int | None]] = {node: set() for node in self.inputs}
         self.reach = dict.fromkeys(self.inputs, 0)
@@ -89,7 +90,7 @@ class Body:
         self._lines: dict[str, str] = {}
         self._values: dict[tuple[int, Index], Value] = {}
         for node in kernel.nodes:
-            for index in kernel.indices(node) if node.op != "inner" else ():
+            for index in kernel.indices(node) if node.op is not Op.INNER else ():
                 self._values[node.index, index] = self._compute(node, index)
         # Stores come last, so that an output may share its buffer with an input.
         stores = [line for node in kernel.outputs for line in self._store(node)]
@@ -104,7 +105,7 @@ class Body:
             return self.numbers.setdefault(node, f"s{len(self.numbers)}")
         index = index[len(index) - node.ndim :]
         index = tuple(0 if n == 1 else i for i, n in zip(index, node.shape, strict=True))
-        if node.op == "pick":
+        if node.op is Op.PICK:
             axis, position = node.info
             return self._value(node.args[0], (*index[:axis], position, *index[axis:]))
         if (node.index, index) not in self._values:
@@ -136,14 +137,14 @@ class Body:
         return [f"{name}[{start} + {shift}]" if shift else f"{name}[{start}]" for shift in shifts]
 
     def _compute(self, node: Node, index: Index) -> Value:
-        if node.op == "stack":
+        if node.op is Op.STACK:
             position = index[node.info]
             assert isinstance(position, int)
             return self._value(node.args[position], index[: node.info] + index[node.info + 1 :])
-        if node.op == "stencil":
+        if node.op is Op.STENCIL:
             return self._stencil(node, index)
         args = [self._value(arg, index) for arg in node.args]
-        if node.op != "copy":
+        if node.op is not Op.COPY:
             return scalars.elementwise(node.op, args, self._emit)
         value = args[0]
         if node.args[0].dtype not in (node.dtype, node.graph.real):
@@ -161,16 +162,16 @@ class Body:
             moved = (*index[: stencil.axis], there, *index[stencil.axis + 1 :])
             term = self._value(node.args[0], moved)
             if isinstance(here, Loop) and (mask := self._mask(here.depth, tap)):
-                term = scalars.elementwise("where", [mask, term, "zero"], self._emit)
+                term = scalars.elementwise(Op.WHERE, [mask, term, "zero"], self._emit)
             if total is not None and abs(tap.weight) == 1:
-                op, args = "add" if tap.weight > 0 else "subtract", [total, term]
+                op, args = Op.ADD if tap.weight > 0 else Op.SUBTRACT, [total, term]
             elif tap.weight == 1:
                 total = term
                 continue
             else:
-                op, args = "multiply", [term, f"real({tap.weight!r})"]
+                op, args = Op.MULTIPLY, [term, f"real({tap.weight!r})"]
                 if total is not None:
-                    op, args = "add", [total, scalars.elementwise(op, args, self._emit)]
+                    op, args = Op.ADD, [total, scalars.elementwise(op, args, self._emit)]
             total = scalars.elementwise(op, args, self._emit)
         total = total or "zero"
         return pair(total) if node.dtype.kind == "c" else total
@@ -192,7 +193,7 @@ class Body:
 
     def _store(self, node: Node) -> Iterator[str]:
         for index in self.kernel.indices(domain(node)):
-            if node.op == "inner":
+            if node.op is Op.INNER:
                 number = [other.index for other in self.kernel.sums].index(node.index)
                 lane = f"k % {LANES}" if self.edge else "j - start"
                 total = f"lanes[{number * LANES} + {lane}]"

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 from spaces.arrays.backend import Shape
-from spaces.graph.nodes import ELEMENTWISE, Node
+from spaces.graph.nodes import Node
+from spaces.graph.operations import ELEMENTWISE, Op
 
 MOST_COMPONENTS = 64
-_FUSIBLE = ELEMENTWISE | {"stack", "stencil", "inner"}
+_FUSIBLE = {*ELEMENTWISE, Op.STACK, Op.STENCIL, Op.INNER}
 # A loop this short, as over the colours of an image, would neither vectorise nor share out.
 _SHORT_LOOP = 4
 _LARGE = 4096
@@ -48,13 +49,13 @@ class Layout:
 
     def _connect(self, node: Node) -> list[Axis]:
         """Join the axes of a node with those of its arguments; return any component axis."""
-        if node.op in ("pick", "stack"):
-            whole, axis = (node.args[0], node.info[0]) if node.op == "pick" else (node, node.info)
+        if node.op in (Op.PICK, Op.STACK):
+            whole, axis = (node.args[0], node.info[0]) if node.op is Op.PICK else (node, node.info)
             others = [a for a in range(whole.ndim) if a != axis]
-            for part in [node] if node.op == "pick" else node.args:
+            for part in [node] if node.op is Op.PICK else node.args:
                 self._join(part, range(part.ndim), whole, others)
             return [(whole.index, axis)]
-        if node.op != "call":
+        if node.op is not Op.CALL:
             for arg in node.args:
                 self._join(domain(node), range(domain(node).ndim), arg, range(arg.ndim))
         return []
@@ -71,7 +72,7 @@ class Layout:
         """Say whether a kernel can compute `node`."""
         if node.host or node.op not in _FUSIBLE:
             return False
-        if node.op == "inner" and len({arg.shape for arg in node.args}) > 1:
+        if node.op is Op.INNER and len({arg.shape for arg in node.args}) > 1:
             return False
         return self._is_narrow(node)
 
@@ -85,4 +86,4 @@ class Layout:
 
 def domain(node: Node) -> Node:
     """Return the node over whose entries the computation of `node` runs."""
-    return node.args[0] if node.op == "inner" else node
+    return node.args[0] if node.op is Op.INNER else node

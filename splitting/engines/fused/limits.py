@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from spaces.graph.nodes import Node, ancestors
+from spaces.graph.operations import ELEMENTWISE, Op
 from splitting.engines.array import is_computed
 from splitting.engines.fused.layout import MOST_COMPONENTS, Layout, domain
 
 # A longer step, such as that of a sum of a few hundred terms, would compile for minutes.
 _MOST_OPERATIONS = 800
-_NOT_VECTORISED = ("exp", "expm1", "log", "log1p", "pow", "sin", "cos", "tanh")
 
 
 def can_compile() -> bool:
@@ -26,7 +26,9 @@ def is_too_long(nodes: Sequence[Node]) -> bool:
 def is_faster_unfused(nodes: Sequence[Node]) -> bool:
     """Say whether a step has no stencil to gain on, and functions that only NumPy vectorises."""
     operations = {node.op for node in nodes if node.shape}
-    return "stencil" not in operations and not operations.isdisjoint(_NOT_VECTORISED)
+    return Op.STENCIL not in operations and any(
+        ELEMENTWISE[op].is_transcendental for op in operations & ELEMENTWISE.keys()
+    )
 
 
 def unfused_parts(nodes: Sequence[Node]) -> list[tuple[str, str]]:
@@ -34,7 +36,7 @@ def unfused_parts(nodes: Sequence[Node]) -> list[tuple[str, str]]:
     if is_too_long(nodes):
         return [("the whole step", f"it has more than {_MOST_OPERATIONS} array operations")]
     layout = Layout(ancestors(nodes))
-    parts = [(node.info.label, node.info.reason) for node in nodes if node.op == "call"]
+    parts = [(node.info.label, node.info.reason) for node in nodes if node.op is Op.CALL]
     parts += [
         (
             f"the arithmetic on arrays of shape {domain(node).shape}",

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 from splitting.engines.fused.kernel import Kernel, Loop
 from splitting.engines.fused.source import Source
 from splitting.engines.fused.tiling import Tiling, group_rows, is_shallow
@@ -27,7 +28,7 @@ class Pass(Instruction):
         self.rings = {
             node
             for node, k in self.writer.items()
-            if node not in lasting and len(kernels[k].grid) > 1 and node.op != "inner"
+            if node not in lasting and len(kernels[k].grid) > 1 and node.op is not Op.INNER
         }
         self.reads = [node for node in self.last_reader if node not in self.writer]
         self.writes = [node for node in self.writer if node not in self.rings]
@@ -52,7 +53,7 @@ class Pass(Instruction):
             node
             for node in self.reads
             if self.last_reader[node] <= k
-            and written.op != "inner"
+            and written.op is not Op.INNER
             and node not in self.kernels[k].shifted
             and self.layout.loops[node] == self.layout.loops[written]
             and all(_by_rows(kernel, node) for kernel in self.kernels if node in kernel.leading)

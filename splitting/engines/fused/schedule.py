@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from spaces.graph.nodes import Node
+from spaces.graph.operations import Op
 from splitting.engines.array import ArrayInstruction, is_computed
 from splitting.engines.fused.kernel import Kernel
 from splitting.engines.fused.layout import Layout
@@ -33,7 +34,7 @@ def schedule(nodes: Sequence[Node], roots: Iterable[Node]) -> list[Instruction]:
     last_reader |= dict.fromkeys(roots, len(groups))
     instructions: list[Instruction] = []
     waiting: list[Kernel] = []
-    has_calls = any(node.op == "call" for node in computed)
+    has_calls = any(node.op is Op.CALL for node in computed)
 
     def close_pass(end: int) -> None:
         if waiting:
@@ -67,7 +68,7 @@ def _levels(
     def gap(arg: Node, node: Node) -> bool:
         if arg not in fused:
             return False
-        needs_whole = node not in fused or node.op == "stencil" or arg.op == "inner"
+        needs_whole = node not in fused or node.op is Op.STENCIL or arg.op is Op.INNER
         return needs_whole or layout.grid(arg) != layout.grid(node)
 
     args = {node: [arg for arg in inputs_of([node]) if is_computed(arg)] for node in computed}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaces.arrays.backend import Shape
-from splitting.engines.threads import thread_count
+from spaces.threads import thread_count
 
 # A chunk of this many grid points stays in the first levels of cache until the next kernel.
 _CHUNK_POINTS = 4096

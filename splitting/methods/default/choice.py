@@ -15,7 +15,9 @@ from splitting.certificates.certificate import Certificate
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine
-from splitting.iteration.base import FixedPointOperator, Signature, Start, Step
+from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Start
 from splitting.iteration.sweep import Sweep
 from splitting.methods.bregman import nonlinear_method
 from splitting.methods.default.equilibrate import entry_steps

@@ -24,8 +24,9 @@ from spaces.product import Path
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.wrapper import Wrapper, layers
-from splitting.engines.machine import Machine
-from splitting.iteration.base import Outcome, Point, Signature, Start, Step
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.interface import Signature, Step
+from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import Sweep
 from splitting.roles import Roles
 from splitting.stopping.optimality import Optimality
@@ -109,11 +110,11 @@ class Lifted(Wrapper):
         return attrs.evolve(self.lifting.plain.roles, count=count)
 
     @property
-    def sweep(self) -> Sweep:
+    def core(self) -> Sweep:
         return self.lifting.plain
 
     def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
-        own = self.sweep.spaces(start[: self.lifting.hub])
+        own = self.core.spaces(start[: self.lifting.hub])
         size = sum(own[k].size for k in self.roles.primal.values())
         flat = ArraySpace(size, np.result_type(*(s.dtype for s in own)), backend=own[0].backend)
         return [*own, flat, *(own[k] for k in self.lifting.ties)]
@@ -124,7 +125,7 @@ class Lifted(Wrapper):
         with machine.seen_as(swept):
             own = Start([start.point[k] for k in swept], [start.given[k] for k in swept])
             inner = self.inner.build(machine, own)
-        run, optimality = inner.run, Optimality(self.sweep.inclusion, self.sweep.roles, machine)
+        run, optimality = inner.run, Optimality(self.core.inclusion, self.core.roles, machine)
         assert run is not None
 
         def trace(z: Point) -> Outcome:
@@ -152,7 +153,7 @@ class Lifted(Wrapper):
         first, *rest = (unweighted(lifting.maps[k]).H.apply(z[k]) for k in roles.primal.values())
         machine.load({z[lifting.hub]: sum(rest, first)})
         if any(start.given[k] for k in roles.dual.values()):
-            rows, values = self.sweep.inclusion.operator, Values(z)
+            rows, values = self.core.inclusion.operator, Values(z)
             machine.load({z[v]: -values.total(rows[k], z[k]) for k, v in lifting.ties.items()})
 
     def certify(self) -> Certificate:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from operators import Box, Function, MonotoneOperator
 from operators.foundation.data import Sizes
+from operators.functions.calculus.subdifferential import function_of
 from operators.functions.calculus.sums import summands
 from operators.inclusion.table import Inclusion
 from spaces import ArraySpace
@@ -34,9 +35,9 @@ def typical_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Si
 
 def _farthest_bounds(A: MonotoneOperator | None) -> Sizes:
     """Return the largest bound that a `Box` puts on the argument, or on the value, of A."""
-    if A is None or A.function is None or not A.function.convex:
+    if (f := function_of(A)) is None or not f.convex:
         return Sizes()
-    return Sizes(_farthest(A.function), _farthest(A.function.conjugate))
+    return Sizes(_farthest(f), _farthest(f.conjugate))
 
 
 def _farthest(f: Function) -> float:

@@ -119,7 +119,7 @@ class Checkpoint:
         began, records = self._before_step
         header = {
             "problem": self._problem,
-            "engine": machine.engine,
+            "engine": machine.engine.name,
             "iterations": state.iterations,
             "status": run.status,
             "seconds": run.total_seconds,
@@ -225,7 +225,7 @@ def _from_iterates(state: State, internal: Mapping[str, Any], arrays: Mapping[st
     else:
         others = {k: blocks[k] for k in T.roles.others if blocks[k] is not None}
         start = StartingPoint.after(T, x, y, others)
-    return start.state(T, state.machine.engine, state.data)
+    return start.state(T, state.machine.engine.name, state.data)
 
 
 def _is_inner_block(cells: Any, k: int) -> bool:

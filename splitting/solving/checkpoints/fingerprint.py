@@ -25,9 +25,9 @@ from spaces.distributed.scattered import Scattered, layout_of, whole
 from spaces.distributed.team import Team
 from spaces.graph.primitives import inner
 from spaces.product import leaves, nest
-from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Method
 from splitting.iteration.state import State
-from splitting.iteration.sweep import Sweep
+from splitting.iteration.sweep import Sweep, sweep_of
 from splitting.methods.bregman import modified_pdps
 from splitting.methods.primal_dual import condat_vu
 from splitting.problems.problem import Problem
@@ -59,7 +59,7 @@ def fingerprint(what: Any, state: State) -> dict[str, Any]:
             digests.update(_digests([what]))
             sketches += map(sketch, _on_function(what, nest(unknowns)))
         for sweep in _sweeps(what):
-            own = spaces if sweep is state.operator.sweep else _spaces(sweep, unknowns)
+            own = spaces if sweep is sweep_of(state.operator) else _spaces(sweep, unknowns)
             entries = sweep.inclusion.entries
             digests.update(_digests([e for part in ("A", "forward") for _, _, e in entries[part]]))
             sketches += map(sketch, _on_sweep(sweep, own))
@@ -104,7 +104,7 @@ def same_sketches(saved: Sequence[Sketch], current: Sequence[Sketch], slack: flo
 
 def metric_sketches(sweep: Sweep, state: State) -> list[Sketch]:
     """Return what the maps in P and M do to fixed probes, if the sweep has the run's blocks."""
-    if sweep is not state.operator.sweep and sweep.roles != state.operator.roles:
+    if sweep is not sweep_of(state.operator) and sweep.roles != state.operator.roles:
         return []
     rows = [*sweep.inclusion.metric, *sweep.inclusion.momentum]
     maps = [{key: c for key, c in row.items() if key[0] and key[1].field is None} for row in rows]
@@ -118,9 +118,9 @@ def _sweeps(what: Any) -> Iterator[Sweep]:
         yield from _sweeps(modified_pdps(what, tau=1.0, sigma=1.0))
     elif isinstance(what, Problem):
         yield from _sweeps(condat_vu(what, tau=1.0, sigma=1.0))
-    elif isinstance(what, FixedPointOperator) and what.sweep is not None:
-        yield what.sweep
-    elif isinstance(what, FixedPointOperator):
+    elif isinstance(what, Method) and (sweep := sweep_of(what)):
+        yield sweep
+    elif isinstance(what, Method):
         for part in what.operands():
             yield from _sweeps(part)
 
@@ -193,8 +193,8 @@ def _row_at(row: Row, spaces: Sequence[ArraySpace], size: float) -> Array:
     return values.total(row, None)
 
 
-def _first_step(T: FixedPointOperator, spaces: list[ArraySpace]) -> list[Experiment]:
-    state = T.init(*T.roles.pack([_probe(s, k) for k, s in enumerate(spaces)]), engine="array")
+def _first_step(T: Method, spaces: list[ArraySpace]) -> list[Experiment]:
+    state = State(T, *T.roles.pack([_probe(s, k) for k, s in enumerate(spaces)]), "array")
     state.advance()
     return [partial(state.machine.buffer, cell) for cell in state.output]
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.interface import Method
 from splitting.iteration.state import State
 from splitting.iteration.sweep import Sweep
 from splitting.solving.checkpoints.archive import to_json
@@ -44,7 +44,7 @@ class MethodIdentity(NamedTuple):
         return is_close and same_sketches(saved.steps, self.steps, _SLACK[precision])
 
 
-def _all_in(T: FixedPointOperator) -> Iterator[FixedPointOperator]:
+def _all_in(T: Method) -> Iterator[Method]:
     yield T
     for part in T.operands():
         yield from _all_in(part)

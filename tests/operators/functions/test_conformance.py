@@ -94,7 +94,7 @@ def test_fused_kernels_agree_with_direct_calls(name):
 def test_local_formulas_leave_no_opaque_call(name):
     f, graph = cases("float64", HOST)[name].f, Graph(np.float32, HOST)
     v, step = graph.state(SHAPE), graph.parameter()
-    results = [g.proximal(v, step) for g in (f, f.conjugate) if g.has_prox]
+    results = [g.resolve(v, step) for g in (f, f.conjugate) if g.has_prox]
     assert not [node for node in ancestors(results) if node.op == "call"]
 
 

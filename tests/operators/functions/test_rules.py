@@ -8,7 +8,7 @@ import pylops
 import pytest
 
 import splitting as sp
-from operators.functions.base import Unavailable
+from operators.foundation.formulas import Unavailable
 from splitting.testing import check_function
 from tests.support.catalogue import SHAPE, catalogue
 

@@ -209,3 +209,30 @@ def test_a_large_column_in_a_smooth_term_hides_neither_the_others_nor_the_gap(la
         result = sp.solve(sp.fista(objective), max_iter=1000)
         assert result.status == "max_iter" or fit(result.x) == pytest.approx(least, rel=1e-2)
         assert result.gap is None or result.gap >= 0.99 * (fit(result.x) - least)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-4, 1e-5, 1e-6])
+def test_multipliers_that_run_away_in_a_thin_wedge_confirm_nothing(width):
+    rows = np.float32([[1, -1], [-1 + width, 1]])
+    objective = sp.Linear(np.float32([-1, 0])) + sp.Box(hi=np.float32([1, 0])) @ rows
+    result = sp.solve(objective, max_iter=1500)
+    best = 1 / (1 + float(rows[1, 0]))
+    assert result.status == "max_iter" or result.x[0] == pytest.approx(best, rel=1e-2)
+
+
+@pytest.mark.parametrize(("offset", "noise"), [(2000, 1.0), (0, 1e-3)])
+def test_the_gap_of_a_single_precision_fit_is_its_error(offset, noise):
+    rng = np.random.default_rng(2)
+    A = np.float32(rng.standard_normal((100, 10)) + np.r_[0, offset, offset, np.zeros(7)])
+    b = np.float32(A @ rng.standard_normal(10) + noise * rng.standard_normal(100))
+    least = np.linalg.lstsq(A.astype(float), b)[1][0] / 2
+    result = sp.solve(sp.fista(sp.SquaredL2(b) @ A), max_iter=500)
+    error = np.sum((A.astype(float) @ result.x - b) ** 2) / 2 - least
+    assert result.gap == pytest.approx(error, rel=1e-3, abs=1e-3 * least)
+    assert result.converged == (offset == 0)
+
+
+@pytest.mark.filterwarnings("ignore::splitting.UncertifiedWarning")
+def test_admm_takes_a_matrix_of_zeros():
+    result = sp.solve(sp.admm(sp.L1([1.0, 2.0]) @ np.zeros((2, 3)) + sp.L1()), x0=np.ones(3))
+    np.testing.assert_allclose(result.x, 0)

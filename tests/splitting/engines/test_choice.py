@@ -11,7 +11,7 @@ import splitting as sp
 
 
 def engine_of(T, engine="auto"):
-    return T.init(engine=engine).machine.engine
+    return T.init(engine=engine).machine.engine.name
 
 
 @pytest.mark.parametrize(("side", "expected"), [(32, "array"), (256, "array"), (512, "fused")])

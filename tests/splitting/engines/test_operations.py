@@ -6,7 +6,8 @@ import pytest
 
 from spaces import ArraySpace
 from spaces.arrays.backend import namespace
-from spaces.graph.nodes import ELEMENTWISE, ancestors
+from spaces.graph.nodes import ancestors
+from spaces.graph.operations import ELEMENTWISE
 from splitting.engines.machine import Machine
 from tests.support.engines import directly, stepped
 
@@ -84,7 +85,7 @@ def test_the_cases_cover_every_operation():
     for operations, is_complex in ((real_operations, False), (complex_operations, True)):
         a, b = (graph.state((3,), is_complex) for _ in range(2))
         seen |= {node.op for node in ancestors(operations(namespace(a), a, b))}
-    assert seen >= ELEMENTWISE
+    assert seen >= set(ELEMENTWISE)
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])

@@ -195,7 +195,7 @@ def test_a_sum_of_a_thousand_terms_compiles_nothing(interpreted):
         move = -0.03 * y.sum(axis=0)
         x, y = x + move, (y + 0.03 * (x + 2 * move - targets)) / 1.03
     assert_close([state.x, np.array(state.y)], [x, y])
-    assert (state.machine.engine, interpreted) == ("array", [])
+    assert (state.machine.engine.name, interpreted) == ("array", [])
 
 
 def restoration(b):

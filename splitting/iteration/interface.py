@@ -1,0 +1,98 @@
+"""What a run needs of an iteration: its blocks, a traced step, and what is proved."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import attrs
+
+from operators.foundation.data import Datum
+from spaces import ArraySpace
+from spaces.trust import built_in
+from splitting.certificates.certificate import Certificate
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.sweep_run import SweepRun
+from splitting.roles import Roles
+from splitting.stopping.optimality import Optimality
+
+
+class Signature(NamedTuple):
+    """One operator, without those inside it. Checkpoints store `kind`, so it never changes."""
+
+    kind: str
+    structure: Sequence[object] = ()  # Whole numbers and nested lists of them.
+    coefficients: Sequence[float] = ()
+
+
+@built_in
+@attrs.frozen(eq=False)
+class Step:
+    """An operator as built on a machine.
+
+    `trace` maps a symbolic iterate to an `Outcome`. `forget` and `reset` make up a restart: the
+    first is traced, to set cells from the new start, and the second runs on the host. `run` is
+    the running sweep underneath, whose metric a combinator may read or change.
+    """
+
+    trace: Callable[[Point], Outcome]
+    run: SweepRun | None = None
+    forget: tuple[Callable[[Point], None], ...] = ()
+    reset: tuple[Callable[[], None], ...] = ()
+    anchor: Point | None = None  # Cells that hold the point of the latest restart.
+    optimality: Optimality | None = None  # The test of the problem that the output solves.
+
+
+@built_in
+class Method(abc.ABC):
+    """The inside of a `FixedPointOperator`, without its combinators."""
+
+    @property
+    @abc.abstractmethod
+    def roles(self) -> Roles:
+        """Which blocks are `x` and `y`."""
+
+    @abc.abstractmethod
+    def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
+        """Return the space of each block, given the starting arrays."""
+
+    @abc.abstractmethod
+    def build(self, machine: Machine, start: Start) -> Step:
+        """Declare on `machine` what a run has to remember, and return how to trace a step."""
+
+    @abc.abstractmethod
+    def certify(self) -> Certificate:
+        """Derive what is proved about the iteration."""
+
+    @abc.abstractmethod
+    def updates(self) -> str:
+        """Return the iteration as text."""
+
+    def signature(self) -> Signature:
+        """Return what tells this operator from others in a checkpoint."""
+        return Signature("other")
+
+    def operands(self) -> Iterable["Method"]:
+        """Return the operators directly inside this one."""
+        return ()
+
+    @property
+    def core(self) -> "Method":
+        """The operator inside all the combinators that keep its solutions."""
+        return self
+
+    @property
+    def stride(self) -> int:
+        """How many steps together cost one full sweep, and so one stopping check."""
+        return 1
+
+    @functools.cached_property
+    def certificate(self) -> Certificate:
+        """The theorem that covers these parameters, or what fails."""
+        return self.certify()
+
+    @property
+    def covered(self) -> bool:
+        """Whether the iterates provably converge."""
+        return self.certificate.covered

@@ -1,0 +1,24 @@
+"""What goes into a traced step, and what comes out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from splitting.engines.machine import Point
+
+# Traces what a stopping check reads, and returns the function that gives the relative residual.
+Measure = Callable[[], Callable[[], float]]
+
+
+class Outcome(NamedTuple):
+    """One traced step: the point to report, the point to go on from, and how to judge it."""
+
+    output: Point
+    following: Point
+    measure: Measure
+
+
+class Start(NamedTuple):
+    """The cells that hold the iterate, and whether the user gave each its first value."""
+
+    point: Point
+    given: list[bool]

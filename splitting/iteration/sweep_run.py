@@ -1,0 +1,89 @@
+"""A planned sweep on a machine."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+from operators.inclusion.plan import Plan, plan
+from operators.inclusion.table import LAGGED, Inclusion, Row, Rows
+from operators.inclusion.updates import Solved, Values
+from spaces.graph.nodes import Node
+from splitting.engines.machine import Machine, Point
+from splitting.iteration.mirrors import Mirrors
+from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.probes import Probes
+from splitting.roles import Roles
+from splitting.stopping.optimality import Optimality
+
+
+class SweepRun:
+    """A sweep on a machine. Its coefficients are parameters, so the metric may change each step."""
+
+    def __init__(
+        self,
+        inclusion: Inclusion,
+        first: Plan,
+        roles: Roles,
+        implicit: bool,
+        machine: Machine,
+        start: Start,
+    ) -> None:
+        self.roles, self.machine, self._implicit = roles, machine, implicit
+        self.written = inclusion  # With the metric that it began with.
+        self._mirrors = Mirrors(inclusion, first, machine, start.point)
+        probes = Probes(inclusion, machine, start.point)
+        self.optimality = Optimality(self._mirrors.constrained, roles, machine, probes.gains)
+        self._point = start.point
+        self.values = Values()  # Those of the latest trace.
+        self.solved: dict[int, Solved] = {}
+        self._lagged: dict[int, Node] = {}
+        self._forms: dict[Hashable, tuple[int, list[Node]]] = {}
+        self._use(inclusion, first)
+        machine.variants.append(lambda: self._form)
+
+    def change(self, inclusion: Inclusion) -> None:
+        """Go on with another metric or momentum. Only a change in what cancels compiles again."""
+        self._use(inclusion, plan(inclusion, implicit=self._implicit))
+
+    def _use(self, inclusion: Inclusion, current: Plan) -> None:
+        self.inclusion, self._plan = inclusion, current
+        numbers = [*current.coefficients(), *(c for row in inclusion.metric for c in row.values())]
+        structure = current.structure, tuple([tuple(row) for row in inclusion.metric])
+        if structure not in self._forms:
+            self._forms[structure] = len(self._forms), [self.machine.parameter() for _ in numbers]
+            self._keep_lagged(inclusion.step_rows())
+            self._mirrors.follow(current)
+        self._form, self._parameters = self._forms[structure]
+        self.machine.set(self._parameters, numbers)
+
+    def _keep_lagged(self, rows: Sequence[Row]) -> None:
+        sources = (s for row in rows for _, s in row if not self._mirrors.carries(s))
+        used = {k for source in sources for k, time in source.at if time == LAGGED}
+        for k in sorted(used - self._lagged.keys()):
+            self._lagged[k] = self.machine.cell(self._point[k], self._point[k])
+
+    def metric(self) -> Rows:
+        """Return the rows of the current P, with parameters for coefficients."""
+        numbers = iter(self._parameters[len(self._plan.coefficients()) :])
+        return tuple({key: next(numbers) for key in row} for row in self.inclusion.metric)
+
+    def trace(self, z: Point) -> Outcome:
+        values = Values(None, z)
+        values.update({(k, LAGGED): cell for k, cell in self._lagged.items()})
+        self._mirrors.supply(values, z)
+        solved = self._plan.with_coefficients(self._parameters).sweep(values)
+        graph = self.machine.graph
+        output = [
+            graph.expand(solved[k].value, c.shape, c.dtype) for k, c in enumerate(self._point)
+        ]
+        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
+        self._mirrors.advance(output, solved)
+        self.values, self.solved = values, solved
+
+        def measure() -> Callable[[], float]:
+            return self.optimality.measure(output, self._mirrors.at_boundary(output, solved), z)
+
+        return Outcome(output, output, measure)
+
+    def forget(self, z: Point) -> None:
+        """Make `z` the lagged iterate."""
+        self._mirrors.restart(z)
+        self.machine.assign(self._lagged.values(), [z[k] for k in self._lagged])
