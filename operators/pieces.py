@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import attrs
 
-from operators.foundation.bounds import Origin
-from operators.foundation.data import Datum
+from operators.foundation.bounds import Bound, Origin
+from operators.foundation.data import Datum, Sizes
 from operators.maps.base import Chain, LinearMap
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import scaling
 from operators.maps.wrap import is_operator, linear
-from spaces.arrays.backend import Array
+from spaces import Space
+from spaces.arrays.backend import Array, Shape
 from spaces.arrays.inputs import is_number
 from spaces.hooks import Hook
 from spaces.product import Path
@@ -21,20 +22,77 @@ from spaces.trust import built_in
 IDLE = -1
 
 
+class Field:
+    """A single-valued, perhaps nonlinear, function of blocks. Equal fields cancel.
+
+    Operators, gradients of generators and partial gradients of couplings are all fields. The
+    traits are what theorems ask of one, with the answers for a field of which nothing is known.
+    """
+
+    def apply(self, *blocks: Array) -> Array:
+        """Return the value at clean, perhaps symbolic, arrays."""
+        raise NotImplementedError
+
+    def data(self) -> Iterable[Datum]:
+        """Return the arrays inside."""
+        raise NotImplementedError
+
+    def sizes(self, shape: Shape) -> Sizes:
+        """Return the norms of the argument and of the value that the data suggest."""
+        return Sizes()
+
+    @property
+    def symbol(self) -> str:
+        """What stands for it in derived updates."""
+        return repr(self)
+
+    @property
+    def separable(self) -> bool:
+        """Whether it acts on each entry alone."""
+        return False
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is one row of an operator on several blocks, whose traits these then are."""
+        return False
+
+    @property
+    def is_subdifferential(self) -> bool:
+        """Whether it is the subdifferential of some convex function, known or not."""
+        return False
+
+    @property
+    def monotone(self) -> Origin | None:
+        """How maximal monotonicity is known, or None if it is not."""
+        return None
+
+    @property
+    def strong_monotonicity(self) -> float:
+        return 0.0
+
+    @property
+    def lipschitz_bound(self) -> Bound | None:
+        return None
+
+    @property
+    def cocoercivity_bound(self) -> Bound | None:
+        """1/β for a β-cocoercive field."""
+        return None
+
+
 @built_in
 @attrs.frozen
 class FieldEntry:
     """coefficient × chain(field(inputs)). An input is a path and how many steps it lags.
 
-    A field is a single-valued, perhaps nonlinear, function of blocks with `apply`, `data` and
-    `symbol`. Equal fields cancel. `space` is that of the entry's row, if the entry fixes it.
+    `space` is that of the entry's row, if the entry fixes it.
     """
 
-    field: Any
+    field: Field
     inputs: tuple[tuple[Path, int], ...]
     coefficient: float = 1.0
     chain: Chain = ()
-    space: Any = attrs.field(default=None, eq=False)
+    space: Space | None = attrs.field(default=None, eq=False)
 
     def __rmul__(self, factor: float) -> "FieldEntry":
         return attrs.evolve(self, coefficient=factor * self.coefficient)
@@ -109,7 +167,7 @@ def square_entries(
             if entry is None or (type(entry) is int and entry == 0):
                 continue
             label = f"block ({i}, {j}) of {name}"
-            converted = entry if isinstance(entry, LinearMap) else convert(entry, label)
+            converted = entry.carried() if isinstance(entry, LinearMap) else convert(entry, label)
             if converted is None:
                 scales = is_number(entry) or (i == j and not is_operator(entry))
                 converted = scaling(entry, label) if scales else _as_map(entry, label)

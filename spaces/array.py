@@ -1,5 +1,6 @@
 """Spaces of arrays of one shape."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from spaces.arrays.backend import HOST, Array, Backend, Shape, is_complex, like, shape_of, to_host
 from spaces.arrays.inputs import as_finite, as_positive, as_shape, broadcasts_to
-from spaces.arrays.seal import seal
+from spaces.arrays.opaque import Opaque, OpaqueAxis, opaque_space
+from spaces.arrays.seal import seal, seals_on
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import arranged, drawn, whole
+from spaces.gram import Gram
 from spaces.graph.primitives import inner
 from spaces.space import Space
-from spaces.trust import built_in
+from spaces.trust import built_in, built_in_base
 
 
 def _as_dtype(value: Any) -> np.dtype:
@@ -31,14 +34,19 @@ def _as_weights(value: Any) -> Array | None:
     return None if value is None else as_positive(value, "weights")
 
 
+def _as_gram(value: object) -> Gram | None:
+    return value if value is None or isinstance(value, Gram) else Gram.of(value)
+
+
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class ArraySpace(Space):
-    """Arrays of one shape, with ⟨x, y⟩ = Re Σ weights · conj(x) · y.
+class ArraySpace(Space[Array]):
+    """Arrays of one shape, with ⟨x, y⟩ = Re Σ weights · conj(x) · y, or Re⟨Mx, y⟩ for `gram=M`.
 
-    Weights change adjoints, gradients and proxes, but not the value of a function, so they do
-    not move a minimiser. `backend` is the array library and device. Under MPI, `layout`
-    says how vectors are spread over the ranks; `shape` is that of the whole.
+    M is a symmetric, positive definite matrix or operator on flattened arrays. Either inner
+    product changes adjoints, gradients and proxes, but not the value of a function, so it does not
+    move a minimiser. `backend` is the array library and device. Under MPI, `layout` says how
+    vectors are spread over the ranks; `shape` is that of the whole.
 
     >>> ArraySpace(2, weights=[1, 4]).norm(np.array([3.0, 2.0]))
     5.0
@@ -49,14 +57,64 @@ class ArraySpace(Space):
     weights: Array | None = attrs.field(default=None, converter=_as_weights)
     backend: Backend = HOST
     layout: Layout | None = None
+    gram: Gram | None = attrs.field(default=None, converter=_as_gram, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        if self.gram is not None:
+            self._check_gram(self.gram)
         if not broadcasts_to(shape_of(self.weights), self.shape):
             raise ValueError(
                 f"`weights` has shape {shape_of(self.weights)}, which does not fit the space's "
                 f"shape {self.shape}. Pass a number or one weight per entry."
             )
         seal(self, "`weights` of ArraySpace", self.weights, self.weights)
+
+    def _check_gram(self, gram: Gram) -> None:
+        if self.weights is not None or self.layout is not None:
+            raise ValueError(
+                "`gram` goes with neither `weights` nor MPI. Put any weights into the matrix."
+            )
+        if gram.size != self.size:
+            raise ValueError(
+                f"`gram` has {gram.size} rows, but arrays of shape {self.shape} have {self.size} "
+                "entries. It acts on them flattened."
+            )
+        if (weights := gram.weights) is not None:  # Then the usual proxes exist.
+            object.__setattr__(self, "weights", weights.reshape(self.shape))
+            object.__setattr__(self, "gram", None)
+            seals_on(self).extend(seals_on(gram))
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether there are neither weights nor a Gram matrix."""
+        return self.weights is None and self.gram is None
+
+    @property
+    def opaque(self) -> Space | None:
+        """The user's own space that this one stands for inside the library, if any."""
+        return opaque_space(self.shape)
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether the inner product is a sum over entries, so that scalings are self-adjoint."""
+        return self.gram is None and self.opaque is None
+
+    @property
+    def euclidean(self) -> "ArraySpace":
+        """The same arrays with the plain inner product."""
+        return self if self.is_euclidean else attrs.evolve(self, weights=None, gram=None)
+
+    def lowered(self, x: Array) -> Array:
+        """Return the array whose plain inner product with any y is ⟨x, y⟩."""
+        if self.gram is not None:
+            return self.gram.times(x)
+        return x if self.weights is None else x * like(self.weights, x)
+
+    def raised(self, x: Array) -> Array:
+        """Undo `lowered`, which turns a Euclidean gradient into that of this space."""
+        if self.gram is not None:
+            return self.gram.solve(x)
+        return x if self.weights is None else x / like(self.weights, x)
 
     @property
     def size(self) -> int:
@@ -69,9 +127,11 @@ class ArraySpace(Space):
 
     def pairing(self, x: Array, y: Array) -> Array:
         """Return ⟨x, y⟩ as a 0-d array that stays on its device; symbolic arrays work too."""
-        return inner(x if self.weights is None else x * like(self.weights, x), y)
+        return inner(self.lowered(x), y)
 
     def inner(self, x: Array, y: Array) -> float:
+        if self.opaque is not None and not isinstance(x, Opaque):
+            return self.opaque.inner(x, y)
         return float(self.pairing(x, y))
 
     def zeros(self) -> Array:
@@ -79,6 +139,8 @@ class ArraySpace(Space):
         return whole(self.backend.zeros(shape, self.dtype), self.layout)
 
     def random(self, rng: np.random.Generator) -> Array:
+        if self.opaque is not None:
+            return Opaque.of(self.shape, self.opaque.random(rng), "the result of `random`")
         return drawn(self._normal, rng, self.shape, self.layout)
 
     def _normal(self, rng: np.random.Generator, shape: Shape) -> Array:
@@ -89,6 +151,8 @@ class ArraySpace(Space):
         return self.backend.put(values, self.dtype)
 
     def element(self, value: Any, name: str = "x") -> Array:
+        if self.opaque is not None:
+            return as_finite(Opaque.of(self.shape, value, name), name)
         array = as_finite(value, name)
         if shape_of(array) != self.shape:
             raise ValueError(
@@ -103,8 +167,13 @@ class ArraySpace(Space):
         return a * x + b * y
 
     def matches(self, other: Space) -> bool:
-        if not isinstance(other, ArraySpace) or other.shape != self.shape:
-            return False
+        if other is self:
+            return True
+        other = carried(other)
+        if is_opaque(self) or not isinstance(other, ArraySpace) or other.shape != self.shape:
+            return isinstance(other, ArraySpace) and other.opaque is self
+        if self.gram is not None or other.gram is not None:
+            return bool(self.gram and other.gram and self.gram.matches(other.gram))
         if self.weights is None or other.weights is None or self.weights is other.weights:
             return self.weights is other.weights
         return bool(np.all(to_host(self.weights) == to_host(other.weights)))
@@ -120,5 +189,43 @@ class ArraySpace(Space):
         return hash((self.shape, self.dtype))
 
     def __repr__(self) -> str:
-        weighted = "" if self.weights is None else "weighted "
-        return f"{weighted}{'ℂ' if self.is_complex else 'ℝ'}^{self.shape}"
+        if self.opaque is not None or is_opaque(self):
+            return type(self).__name__ if self.opaque is None else repr(self.opaque)
+        plain = f"{'ℂ' if self.is_complex else 'ℝ'}^{self.shape}"
+        if self.gram is not None:
+            return f"{plain} with a Gram matrix"
+        return plain if self.weights is None else f"weighted {plain}"
+
+
+def is_opaque(space: Space) -> bool:
+    """Say whether a space has operations of its own, through which alone its vectors are used."""
+    kind: type = type(space)
+    return _has_own_operations(kind)
+
+
+@functools.cache
+def _has_own_operations(kind: type) -> bool:
+    base = built_in_base(kind)
+    names = "inner", "pairing", "norm", "combine"
+    return base is None or any(getattr(kind, n, None) is not getattr(base, n, None) for n in names)
+
+
+def carried(space: Space) -> Space:
+    """Return a space as the library works with it: a user's own becomes one opaque axis."""
+    return ArraySpace((OpaqueAxis(space),)) if is_opaque(space) else space
+
+
+def shape_of_space(space: Space | None) -> Shape | None:
+    """Return the shape of a space's vectors; None for tuples, and where there is no space."""
+    inside = None if space is None else carried(space)
+    return inside.shape if isinstance(inside, ArraySpace) else None
+
+
+def gram_space(space: Space | None) -> ArraySpace | None:
+    """Return the space if it has a Gram matrix, and else None."""
+    return space if isinstance(space, ArraySpace) and space.gram is not None else None
+
+
+def is_euclidean(space: Space | None) -> bool:
+    """Say whether a space, if it is one of arrays, has the plain inner product."""
+    return not isinstance(space, ArraySpace) or space.is_euclidean

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from spaces.array import is_opaque
 from spaces.space import Space
 from spaces.trust import built_in
 
@@ -14,7 +15,7 @@ Path: TypeAlias = tuple[int, ...]
 
 @built_in
 @attrs.frozen(init=False, repr=False)
-class ProductSpace(Space):
+class ProductSpace(Space[tuple[Any, ...]]):
     """X₁ × … × Xₙ with ⟨x, y⟩ = Σ ⟨xᵢ, yᵢ⟩. Vectors are tuples; factors may be products."""
 
     factors: tuple[Space, ...]
@@ -70,7 +71,7 @@ def as_parts(value: Any, count: int, name: str) -> tuple[Any, ...]:
 
 def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """Yield the path and value of each leaf of a nested tuple or product space."""
-    parts = tree.factors if isinstance(tree, ProductSpace) else tree
+    parts = tree.factors if isinstance(tree, ProductSpace) and not is_opaque(tree) else tree
     if isinstance(parts, tuple):
         for index, part in enumerate(parts):
             yield from leaves(part, (*path, index))

@@ -2,13 +2,20 @@
 
 import abc
 import math
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
+V = TypeVar("V")
 
-class Space(abc.ABC):
-    """A Hilbert space over the reals. Complex entries pair by Re⟨x, y⟩."""
+
+class Space(abc.ABC, Generic[V]):
+    """A Hilbert space over the reals. Complex entries pair by Re⟨x, y⟩.
+
+    To write your own, subclass it with `size`, `inner`, `zeros`, `random` and `combine`. Its
+    vectors may be any objects: the library touches them only through these methods, and through
+    the maps and operators that you write for the space.
+    """
 
     @property
     @abc.abstractmethod
@@ -16,29 +23,32 @@ class Space(abc.ABC):
         """The number of entries of a vector."""
 
     @abc.abstractmethod
-    def inner(self, x: Any, y: Any) -> float:
+    def inner(self, x: V, y: V) -> float:
         """Return the real inner product of two vectors."""
 
     @abc.abstractmethod
-    def zeros(self) -> Any:
+    def zeros(self) -> V:
         """Return a new zero vector."""
 
     @abc.abstractmethod
-    def random(self, rng: np.random.Generator) -> Any:
+    def random(self, rng: np.random.Generator) -> V:
         """Return a vector with independent normal entries."""
 
     @abc.abstractmethod
-    def element(self, value: Any, name: str = "x") -> Any:
-        """Return `value` as a vector of this space, or raise an error that mentions `name`."""
-
-    @abc.abstractmethod
-    def combine(self, a: float, x: Any, b: float, y: Any) -> Any:
+    def combine(self, a: float, x: V, b: float, y: V) -> V:
         """Return the new vector a·x + b·y."""
 
-    @abc.abstractmethod
-    def matches(self, other: "Space") -> bool:
-        """Say whether `other` has the same shape and inner product; the dtype may differ."""
+    def element(self, value: object, name: str = "x") -> V:
+        """Return `value` as a vector of this space, or raise an error that mentions `name`."""
+        return cast(V, value)
 
-    def norm(self, x: Any) -> float:
+    def matches(self, other: "Space") -> bool:
+        """Say whether `other` has the same vectors and inner product; the dtype may differ."""
+        return self == other
+
+    def norm(self, x: V) -> float:
         """Return √⟨x, x⟩."""
         return math.sqrt(self.inner(x, x))
+
+    def __repr__(self) -> str:
+        return type(self).__name__

@@ -87,8 +87,9 @@ from splitting.analysis.search import find_divergence
 from splitting.certificates.certificate import Certificate, UncertifiedWarning
 from splitting.combinators.composition import convex_combination
 from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.own.iteration import Iteration
+from splitting.iteration.own.maps import from_map
 from splitting.iteration.sweep import proximal_point
-from splitting.iteration.user_map import from_map
 from splitting.methods.bregman import (
     bregman_forward_backward,
     mirror_descent,
@@ -154,6 +155,7 @@ __all__ = [
     "Huber",
     "Identity",
     "Interrupted",
+    "Iteration",
     "L0Ball",
     "L1Ball",
     "L2Ball",

@@ -16,6 +16,14 @@ from spaces.product import Path
 from spaces.trust import built_in
 
 
+class HasCoupling:
+    """A nonlinear map N, which stands for ⟨N(x), y⟩."""
+
+    @property
+    def coupling(self) -> "Coupling":
+        raise NotImplementedError
+
+
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Coupling:
@@ -63,7 +71,7 @@ class Coupling:
         """Return ⟨K(x), y⟩ for a linear or nonlinear map, or Σ Kᵢ(x, yᵢ) for a list."""
         if isinstance(K, Coupling):
             return K
-        if hasattr(K, "adjoint_derivative"):
+        if isinstance(K, HasCoupling):
             return K.coupling
         if isinstance(K, (list, tuple)) and K and not _is_matrix(K):
             parts = [Coupling.of(part)._on_dual_block(k) for k, part in enumerate(K)]

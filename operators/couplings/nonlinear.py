@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 
 import attrs
 
-from operators.couplings.coupling import Coupling, assembled
+from operators.couplings.coupling import Coupling, HasCoupling, assembled
 from operators.couplings.kernel import Formula, MapKernel, constant
 from operators.couplings.terms import DUAL, PRIMAL, Term
 from operators.foundation.data import Datum, Role
 from operators.foundation.nesting import Extent
 from operators.functions.base import Function
 from operators.maps.base import LinearMap
+from operators.maps.base.partners import ComposesItself
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Identity
 from operators.maps.wrap import linear
@@ -38,7 +39,7 @@ def _back_through(links: _Links, x: Any, y: Any) -> Any:
 
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
-class NonlinearMap:
+class NonlinearMap(ComposesItself, HasCoupling):
     """A smooth map, by `value(x)` = N(x) and `adjoint_derivative(x, y)` = N′(x)*y.
 
     `L @ N`, `N @ L`, `N @ N2` and `c * N` follow the chain rule; `g @ N` is a `Function`. As the

@@ -12,7 +12,7 @@ from operators.couplings.kernel import Kernel, MapKernel
 from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap
 from operators.maps.blocks import parts_of
-from operators.pieces import IDLE, FieldEntry, Piece
+from operators.pieces import IDLE, Field, FieldEntry, Piece
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Backend, dtype_of, largest_magnitude, shape_of
 from spaces.graph.primitives import inner
@@ -104,7 +104,7 @@ def composed(side: Side, L: LinearMap) -> Side:
 
 @built_in
 @attrs.frozen
-class Partial:
+class Partial(Field):
     """The gradient of a term's kernel in its first argument or, if `dual`, in its second."""
 
     term: Term

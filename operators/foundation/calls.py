@@ -6,18 +6,16 @@ import numpy as np
 
 from spaces.arrays.backend import (
     Array,
-    Backend,
     Shape,
-    copy,
     dtype_of,
     extremes,
-    floating,
-    is_complex,
     like,
     namespace,
     shape_of,
 )
 from spaces.arrays.inputs import as_positive, broadcasts_to
+from spaces.graph.nodes import Node, Untraceable
+from spaces.handover import as_new
 
 
 def checked_step(step: Any, v: Array, owner: Any) -> Array:
@@ -34,6 +32,8 @@ def check_step(step: Array, shape: Shape, owner: Any, name: str) -> None:
             f"{name} has shape {shape_of(step)}, which does not fit the shape {shape}. Pass a "
             "number, or one step per entry."
         )
+    if isinstance(step, Node) and step.shape and owner.coupled_axes(len(shape)):
+        raise Untraceable("its steps must be checked entry by entry")
     missing = len(shape) - len(shape_of(step))
     for axis in owner.coupled_axes(len(shape)):
         if axis < missing or step.shape[axis - missing] == 1:
@@ -50,6 +50,4 @@ def check_step(step: Array, shape: Shape, owner: Any, name: str) -> None:
 
 def finish(result: Array, argument: Array) -> Array:
     """Return `result` as a new array with the shape and precision of `argument`."""
-    backend = Backend.of(argument)
-    result = backend.put(result, floating(dtype_of(argument), is_complex(result)))
-    return copy(backend.xp.broadcast_to(result, argument.shape))
+    return as_new(result, argument, tuple(argument.shape))

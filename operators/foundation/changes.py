@@ -38,6 +38,15 @@ class Refillable(Renewable):
         return not self._derives_from_data
 
 
+class Holder:
+    """Something that a user subclasses, and whose attributes are parts of a problem."""
+
+    __slots__ = ()
+
+    def _held(self) -> Iterable[object]:
+        raise NotImplementedError
+
+
 def objects_in(root: object) -> list[Any]:
     """Return the functions, maps, spaces and operators that `root` is built from, and itself."""
     found, seen, pending = [], set(), [root]
@@ -51,7 +60,7 @@ def objects_in(root: object) -> list[Any]:
             pending += [*item, *item.values()]
         elif has_built_in_base(item):
             found.append(item)
-            pending += _fields(item).values()
+            pending += item._held() if isinstance(item, Holder) else _fields(item).values()
         else:
             continue
         seen.add(id(item))

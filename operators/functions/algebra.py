@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 
 from operators.foundation.changes import derived_from, made_from, seals_in
+from operators.foundation.data import Role
 from operators.foundation.nesting import Extent, is_deep
 from operators.functions.base import (
     Function,
@@ -21,9 +22,17 @@ from operators.functions.calculus.shifted import Shifted
 from operators.functions.calculus.sums import Sum, summands
 from operators.functions.calculus.weighted import weigh
 from operators.functions.elementary.squares import Constant, Linear, Zero
-from operators.functions.mistakes import how_to_make_function, warn_of_lost_groups
-from operators.maps.wrap import is_operator, linear
-from spaces.arrays.backend import Array, extremes, shape_of
+from operators.functions.mistakes import (
+    how_to_make_function,
+    warn_of_lost_groups,
+    warn_of_lost_shift,
+)
+from operators.maps.axis import fitted, is_unfitted
+from operators.maps.base.partners import ComposesItself
+from operators.maps.wrap import is_operator, linear, to_euclidean
+from spaces import ArraySpace
+from spaces.array import is_euclidean, shape_of_space
+from spaces.arrays.backend import Array, Shape, extremes, shape_of
 from spaces.arrays.inputs import as_data, as_number, is_number
 from spaces.product import as_parts
 
@@ -110,10 +119,25 @@ def add(f: Function, other: Any) -> Function:
 @composed_function.define
 def compose(f: Function, op: Any) -> Function:
     """Return x ↦ f(op(x))."""
-    if hasattr(op, "adjoint_derivative"):  # A nonlinear map builds its own kind of term.
+    if isinstance(op, ComposesItself):  # A nonlinear map builds its own kind of term.
         return NotImplemented
     L = linear(op)
+    if is_unfitted(L) and (shape := shape_of_argument(f)) is not None:
+        L = fitted(L.H, shape).H
     warn_of_lost_groups(f, L, stacklevel=4)
-    if hasattr(L.codomain, "shape"):
+    warn_of_lost_shift(f, L, stacklevel=4)
+    if isinstance(L.codomain, ArraySpace):
         f = f.expanded(L.codomain.shape)
-    return Composed(f.outer, f.inner @ L) if isinstance(f, Composed) else Composed(f, L)
+    if not isinstance(f, Composed):
+        return Composed(f, L)
+    if is_euclidean(f.inner.domain) and f.inner.domain and not is_euclidean(L.codomain):
+        L = to_euclidean(L.codomain) @ L  # No value depends on an inner product.
+    return Composed(f.outer, f.inner @ L)
+
+
+def shape_of_argument(f: Function) -> Shape | None:
+    """Return the shape that a function's maps or data fix for its argument, if it is one array."""
+    if f.space is not None:
+        return shape_of_space(f.space)
+    exact = (Role.MEASUREMENT, Role.COMPANION)
+    return next((d.shape for d in f.data() if d.shape and d.role in exact), None)

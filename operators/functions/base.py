@@ -7,24 +7,26 @@ import functools
 import inspect
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import checked_step, finish
 from operators.foundation.changes import Refillable, glanced_at, made_from
 from operators.foundation.data import Datum, Role, Sizes, attribute_data
 from operators.foundation.display import call_text
-from operators.foundation.formulas import Unavailable
+from operators.foundation.formulas import Unavailable, run_formula
 from operators.functions.helpers.arithmetic import pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
 from operators.monotone.base import MonotoneOperator
-from spaces.arrays.backend import Array, Namespace, Shape, copy, is_complex, namespace, shape_of
-from spaces.arrays.inputs import as_array, as_positive
-from spaces.distributed.exchange import returned
+from spaces import Space
+from spaces.array import gram_space, shape_of_space
+from spaces.arrays.backend import Array, Namespace, Shape, is_complex, namespace, shape_of
+from spaces.arrays.inputs import as_positive
+from spaces.arrays.opaque import NeedsArrays, Opaque, opaque_space
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.graph.nodes import Node
-from spaces.graph.routine import Author, Routine, traced_or_called
+from spaces.graph.routine import Author, Routine
+from spaces.handover import returned, taken
 from spaces.hooks import Hook
 from spaces.trust import built_in, is_built_in
 
@@ -40,6 +42,8 @@ class Function(Refillable, abc.ABC):
     """
 
     __array_ufunc__ = None
+    # True if a built-in function's formulas need only linear operations on the vectors.
+    takes_any_vector: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -55,6 +59,8 @@ class Function(Refillable, abc.ABC):
         def strong_convexity(self) -> float: ...
         @property
         def smoothness(self) -> float | None: ...
+        @property
+        def space(self) -> Space | None: ...
 
     else:
         convex = True
@@ -69,6 +75,12 @@ class Function(Refillable, abc.ABC):
             derived = type(self).smoothness_bound is not Function.smoothness_bound
             bound = self.smoothness_bound if derived else None
             return bound and bound.value
+
+        @functools.cached_property
+        def space(self) -> Space | None:
+            """The space of the argument, if it is fixed; by a Gram matrix before anything else."""
+            spaces = [space for part in self.parts if (space := part.space) is not None]
+            return next(filter(gram_space, spaces), spaces[0] if spaces else None)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -143,7 +155,7 @@ class Function(Refillable, abc.ABC):
             return xp.sum(self.entry_values(xp, x))
         if not self._overrides("__call__"):
             raise Unavailable(f"{self!r} has no value. Give its class a `__call__`.")
-        return self(x)
+        return self(x.shown() if isinstance(x, Opaque) else x)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
         """Return the terms whose sum is f(x), one per entry or group, for weights to multiply."""
@@ -223,11 +235,6 @@ class Function(Refillable, abc.ABC):
         return ()
 
     @property
-    def space(self) -> Any:
-        """The space of the argument, if a map inside the function fixes it."""
-        return next((space for part in self.parts if (space := part.space) is not None), None)
-
-    @property
     def origin(self) -> Origin:
         """How the traits are known."""
         own = Origin.PROVED if is_built_in(self) else Origin.DECLARED
@@ -299,31 +306,25 @@ class Function(Refillable, abc.ABC):
         self.check_shape(shape_of(args[0]))
         if self.parts:  # The parts decide for themselves, so only what must be is left unfused.
             return formula(namespace(args[0]), *args)
-
-        def on_arrays(*arrays: Any) -> Array:
-            return formula(namespace(arrays[0]), *arrays)
-
-        if not is_built_in(self) and not isinstance(args[0], Node):
-            args = copy(args[0]), *args[1:]  # A user's formula may write into its argument.
-        author = Author.LIBRARY if is_built_in(self) else Author.USER
-        routine = Routine(on_arrays, (id(self), what), *self._labels(what), author)
+        if is_built_in(self) and (space := opaque_space(shape_of(args[0]))) is not None:
+            if not self.takes_any_vector:
+                raise NeedsArrays(repr(self), space)
+            return formula(namespace(args[0]), *args)
         complex_valued = is_complex(args[0]) or any(
             is_complex(datum.value) for datum in self.data() if datum.role is Role.MEASUREMENT
         )
-        return traced_or_called(formula, routine, *args, complex_valued=complex_valued)
+        return run_formula(self, what, formula, *args, complex_valued=complex_valued)
 
     def _labels(self, what: str) -> tuple[str, str]:
         return f"the {what} of {self!r}", "it is not written as a formula"
 
     def _argument(self, x: Any, name: str) -> Array:
-        x = as_array(x, name)
+        x = taken(x, name, self.space)
         self._check_real(x)
         for datum in self.data():
             datum.check_fits(tuple(x.shape), f"`{name}`")
-        if self.space is not None and self.space.shape != tuple(x.shape):
-            raise ValueError(
-                f"`{name}` has shape {x.shape}, but {self!r} takes shape {self.space.shape}."
-            )
+        if (shape := shape_of_space(self.space)) not in (None, tuple(x.shape)):
+            raise ValueError(f"`{name}` has shape {x.shape}, but {self!r} takes shape {shape}.")
         self.check_shape(tuple(x.shape))
         return x
 
@@ -362,11 +363,31 @@ class Function(Refillable, abc.ABC):
     def __neg__(self) -> Function:
         return self * -1
 
+    def __pow__(self, exponent: object) -> NoReturn:
+        raise TypeError(
+            f"{self!r} cannot be raised to a power, which would lose its prox. For ‖x‖² write "
+            "`2 * SquaredL2()`, and for a squared distance to a set `SquaredDistance`."
+        )
+
     def __matmul__(self, op: Any) -> Function:
         return composed_function(self, op)
 
     def __repr__(self) -> str:
         return call_text(self)
+
+
+class _Uncalled(abc.ABCMeta):
+    """Explains arithmetic on a class whose parentheses were forgotten."""
+
+    def _refuse(cls, other: object) -> NoReturn:
+        raise TypeError(f"`{cls.__name__}` is a class; call it, as in `{cls.__name__}()`.")
+
+    __mul__ = __rmul__ = __truediv__ = __add__ = __radd__ = __matmul__ = _refuse
+
+
+@built_in
+class Catalogued(Function, metaclass=_Uncalled):
+    """A function that users make by its class's name. `Function` keeps the plain metaclass."""
 
 
 conjugate_of: Hook[[Function], Function] = Hook()

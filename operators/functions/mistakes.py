@@ -1,17 +1,20 @@
 """Advice for the slips that habits from other libraries lead to."""
 
 import warnings
-from typing import Any
 
 from operators.functions.base import Function
 from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.derived import unscaled
+from operators.functions.catalogue.divergences import KL
 from operators.functions.catalogue.norms import L21
+from operators.maps.algebra import ADDED_SCALING
 from operators.maps.base import LinearMap
 from operators.maps.matrix import Matrix
 from operators.maps.wrap import is_operator
+from spaces.array import shape_of_space
 
 
-def how_to_make_function(value: Any) -> str:
+def how_to_make_function(value: object) -> str:
     """Return how to get the function that `value` was probably meant to be."""
     if isinstance(value, type):
         return f"That is a class; call it, as in `{value.__name__}()`."
@@ -24,9 +27,9 @@ def how_to_make_function(value: Any) -> str:
     return "For the linear term ⟨c, x⟩ write `Linear(c)`."
 
 
-def warn_of_lost_groups(f: Any, L: LinearMap, stacklevel: int) -> None:
+def warn_of_lost_groups(f: object, L: LinearMap, stacklevel: int) -> None:
     """Warn, once for each map, if `L21` meets a matrix or an operator that flattens its result."""
-    if len(getattr(L.codomain, "shape", ())) != 1 or not _has_groups(f):
+    if len(shape_of_space(L.codomain) or ()) != 1 or not _has_groups(f):
         return
     flattening = [part for part in _flattening(L) if "warned of L21" not in part.memo]
     for part in flattening:
@@ -40,7 +43,20 @@ def warn_of_lost_groups(f: Any, L: LinearMap, stacklevel: int) -> None:
         )
 
 
-def _has_groups(f: Any) -> bool:
+def warn_of_lost_shift(f: Function, L: LinearMap, stacklevel: int) -> None:
+    """Warn if `f @ (K + b)` was probably meant to shift: for an array b, or a background in `KL`."""
+    added = L.memo.get(ADDED_SCALING)
+    if added is not None and (added.terms.keys() != {()} or isinstance(unscaled(f)[0], KL)):
+        warnings.warn(
+            f"In `g @ (K + b)`, b scales the identity: the map is {L!r}. For g(Kx + b), such as a "
+            "background, write `g.shifted(-b) @ K`. If the map is meant, add `Diagonal(b)` or "
+            "`b * Identity()`.",
+            UserWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _has_groups(f: object) -> bool:
     if not isinstance(f, Function) or isinstance(f, Composed):
         return False
     return isinstance(f, L21) or any(map(_has_groups, f.parts))

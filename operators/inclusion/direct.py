@@ -8,21 +8,24 @@ import attrs
 from operators.foundation.bounds import Origin
 from operators.foundation.calls import finish
 from operators.foundation.data import Datum, Role
+from operators.inclusion.delegated import solver_for
 from operators.inclusion.facts.monotonicity import monotonicity
 from operators.inclusion.inference import infer_spaces
 from operators.inclusion.plan import Plan, plan
 from operators.inclusion.table import Inclusion, is_symmetric
 from operators.inclusion.text import describe
-from operators.inclusion.updates import Values
-from operators.metrics.base import Metric, has_symmetry, paired
-from operators.monotone.base import planned_resolvent
+from operators.inclusion.updates import Values, image
+from operators.metrics.base import Metric, has_symmetry, paired, solved_with
+from operators.monotone.base import MonotoneOperator, planned_resolvent
 from operators.monotone.resolvent import Resolvent
 from operators.pieces import HasPieces, applied_to_blocks, monotone_origin
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_array
-from spaces.distributed.exchange import returned
+from spaces.arrays.tuples import VectorTuple, flat, shaped_like
+from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner
+from spaces.handover import returned, taken
 from spaces.product import Path, leaves, nest, unnest
 from spaces.trust import built_in
 
@@ -34,17 +37,22 @@ class SweepResolvent(Resolvent):
 
     inclusion: Inclusion
     plan: Plan
+    implicit: bool
 
     @staticmethod
-    def of(A: Any, P: Any, implicit: bool) -> "SweepResolvent":
+    def of(A: MonotoneOperator, P: object, implicit: bool) -> "SweepResolvent":
         inclusion = Inclusion.of(A, P)
-        return SweepResolvent(inclusion, plan(inclusion, implicit=implicit))
+        return SweepResolvent(inclusion, plan(inclusion, implicit=implicit), implicit)
 
-    def __call__(self, v: Any) -> Any:
-        blocks, _ = _blocks(self.inclusion, self.plan, v, "v")
+    def __call__(self, v: Array) -> Array:
+        return self.sweep(v, "v")
+
+    def sweep(self, z: Array, name: str) -> Array:
+        """Return the sweep from `z`, which the caller knows by `name`."""
+        blocks, _ = _blocks(self.inclusion, self.plan, z, name)
         solved = self.plan.sweep(Values(None, blocks))
         results = [solved[k].value for k in range(len(blocks))]
-        return _packed(self.inclusion.paths, results, blocks, v)
+        return _packed(self.inclusion.paths, results, blocks, z)
 
     def __repr__(self) -> str:
         return describe(self.plan, [f"z{k}" for k in range(len(self.inclusion.paths))])
@@ -54,8 +62,15 @@ planned_resolvent.define(SweepResolvent.of)
 
 
 @has_symmetry.define
-def _is_symmetric(P: Metric) -> bool:
-    return is_symmetric(Inclusion.of(0, P).metric)
+def _is_symmetric(P: Metric, z: Array) -> bool:
+    return is_symmetric(Inclusion.of(0, P).metric if z is None else _as_forward(P, z).forward)
+
+
+@solved_with.define
+def _solve(P: Metric, v: Array) -> Array:
+    inclusion = _as_forward(P, v)
+    blocks, spaces = _blocks(inclusion, None, v, "v")
+    return _packed(inclusion.paths, solver_for(inclusion.forward, spaces)(blocks), blocks, v)
 
 
 @monotone_origin.define
@@ -68,7 +83,7 @@ def apply_blocks(operator: Any, z: Any) -> Any:
     """Return a metric or a single-valued block operator applied to a tuple."""
     inclusion = _as_forward(operator, z)
     blocks, _ = _blocks(inclusion, None, z, "z")
-    return _packed(inclusion.paths, _image(inclusion, blocks), blocks, z)
+    return _packed(inclusion.paths, image(inclusion.forward, blocks), blocks, z)
 
 
 @paired.define
@@ -79,7 +94,7 @@ def pair_blocks(P: Metric | None, u: Any, v: Any) -> float:
         return sum(float(inner(as_array(a, "u"), as_array(b, "v"))) for (_, a), (_, b) in pairs)
     inclusion = _as_forward(P, u)
     (left, spaces), (right, _) = _blocks(inclusion, None, u, "u"), _blocks(inclusion, None, v, "v")
-    triples = zip(spaces, _image(inclusion, left), right, strict=True)
+    triples = zip(spaces, image(inclusion.forward, left), right, strict=True)
     return sum(space.inner(a, b) for space, a, b in triples)
 
 
@@ -88,19 +103,18 @@ def _as_forward(operator: Any, z: Any) -> Inclusion:
     return Inclusion.of(0, layout, forward=operator)
 
 
-def _image(inclusion: Inclusion, blocks: list[Array]) -> list[Array]:
-    values = Values(blocks)
-    return [values.total(row, z) for row, z in zip(inclusion.forward, blocks, strict=True)]
-
-
 def _blocks(
     inclusion: Inclusion, plan: Plan | None, value: Any, name: str
 ) -> tuple[list[Array], list[ArraySpace]]:
-    parts = [as_array(part, name) for part in unnest(value, inclusion.paths, name).values()]
+    given = enumerate(unnest(value, inclusion.paths, name).values())
+    parts = [taken(part, name, inclusion.special_spaces.get(k)) for k, part in given]
+    if any(isinstance(part, Node) for part in parts):  # A run has checked the spaces already.
+        return parts, []
     spaces = infer_spaces(inclusion, plan, [Datum(f"`{name}`", p, Role.MEASUREMENT) for p in parts])
     return [s.backend.put(part, s.dtype) for s, part in zip(spaces, parts, strict=True)], spaces
 
 
 def _packed(paths: Sequence[Path], results: list[Array], blocks: list[Array], given: Any) -> Any:
     parts = map(returned, map(finish, results, blocks), unnest(given, paths, "z").values())
-    return nest(dict(zip(paths, parts, strict=True)))
+    tree = nest(dict(zip(paths, parts, strict=True)))
+    return shaped_like(tree, flat(tree)) if isinstance(given, VectorTuple) else tree

@@ -11,11 +11,13 @@ from operators.foundation.data import Datum, Role
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.layouts import with_layouts
 from operators.inclusion.mirror import MirrorUpdate
+from operators.inclusion.placing import claimed_spaces, joins_spaces, label
 from operators.inclusion.plan import Plan
 from operators.inclusion.start import Beginning
-from operators.inclusion.table import Inclusion, label
+from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import ResolventUpdate, Values
 from operators.maps.base import Adjoint, LinearMap
+from operators.maps.called_metric import MetricBlock
 from spaces import ArraySpace
 from spaces.arrays.backend import HOST, Array, Backend, dtype_of, floating, is_complex
 from spaces.graph.nodes import Graph
@@ -47,7 +49,9 @@ def infer_spaces(
         ]
 
     if plan is None:
-        return with_layouts(typed(_shapes(inclusion, data)), inclusion, None, data)
+        spaces = typed(_shapes(inclusion, data))
+        settle_metrics(inclusion, spaces)
+        return with_layouts(spaces, inclusion, None, data)
     beginning = Beginning(inclusion, plan, start)
     if beginning.partials:  # What a nonlinear map returns is known only by calling it.
         firm = [item for item in data if item[1].role not in (Role.BROADCAST, Role.HINT)]
@@ -56,12 +60,21 @@ def infer_spaces(
             data.append((k, datum))
             kinds[k] |= is_complex(datum.value)
     spaces = typed(_shapes(inclusion, data))
+    settle_metrics(inclusion, spaces)
     _check_steps(inclusion, plan, spaces)
     beginning.require_real(spaces)
     kinds = _spread_complex(plan, spaces, kinds)
     spaces = with_layouts(typed(spaces), inclusion, plan, data)
     beginning.check(spaces)
     return spaces
+
+
+def settle_metrics(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> None:
+    """Tell each metric that is known only by calling it on which spaces it acts."""
+    maps = (entry for _, _, entry in inclusion.all_entries() if isinstance(entry, LinearMap))
+    for atom in (atom for L in maps for chain in L.terms for atom in chain):
+        if isinstance(atom, MetricBlock):
+            atom.metric.settle(spaces)
 
 
 def common_backend(data: Sequence[Datum]) -> Backend:
@@ -114,7 +127,7 @@ def _sources_of_shapes(
             group[k] = k = group[group[k]]
         return k
 
-    claims: list[tuple[int, Any, str, str]] = []
+    claims: list[tuple[int, ArraySpace, str, str]] = []
     for part, placed in inclusion.entries.items():
         for i, j, entry in placed:
             where = f"block ({label(inclusion.paths[i])}, {label(inclusion.paths[j])}) of {part}"
@@ -125,9 +138,15 @@ def _sources_of_shapes(
                 )
                 claims.append((source, L.domain, f"the input of {L!r}", where))
                 claims.append((target, L.codomain, f"the result of {L!r}", where))
-            elif getattr(entry, "space", None) is not None:
-                claims.append((j, entry.space, f"the argument of {entry!r}", where))
-            if getattr(entry, "domain", None) is None and getattr(entry, "terms", True):
+            elif not isinstance(entry, LinearMap):
+                for k, space in claimed_spaces(i, j, entry):
+                    special = inclusion.special_spaces.get(k, space)
+                    # The Euclidean maps inside a function fix only the shape of its argument.
+                    is_open = function_of(entry) is not None and special.euclidean.matches(space)
+                    claims.append(
+                        (k, special if is_open else space, f"the argument of {entry!r}", where)
+                    )
+            if joins_spaces(entry):
                 low, high = sorted((root(i), root(j)))
                 group[high] = low
     known: dict[int, tuple[ArraySpace, str]] = {}

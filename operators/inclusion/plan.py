@@ -2,18 +2,20 @@
 
 import contextlib
 import heapq
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 
-from operators.foundation.formulas import Unavailable
-from operators.functions.calculus.subdifferential import function_of
+from operators.inclusion.delegated import DelegatedUpdate
 from operators.inclusion.implicit import ImplicitUpdate
 from operators.inclusion.increment import IncrementUpdate
 from operators.inclusion.mirror import MirrorUpdate
-from operators.inclusion.table import NEW, OLD, Inclusion, Row, Source, label, same_terms
+from operators.inclusion.placing import label
+from operators.inclusion.table import NEW, OLD, Inclusion, Row, Source, same_terms
 from operators.inclusion.updates import (
+    CoupledError,
+    GroupUpdate,
     InverseUpdate,
     LinearUpdate,
     Offset,
@@ -28,14 +30,12 @@ from operators.maps.scalings import Diagonal, Variable, is_scaling, scaling_entr
 from operators.maps.solves.systems import LinearSystem
 from operators.metrics.generator import Generator
 from operators.monotone.base import MonotoneOperator
+from operators.monotone.calculus import own_resolvent
+from operators.monotone.joint import Joint, JointRow
 from spaces.trust import built_in
 
 Operators = list[MonotoneOperator | None]
 _MOST_TRIES = 8
-
-
-class CoupledError(ValueError):
-    """P + A cannot be solved one block at a time."""
 
 
 @built_in
@@ -71,6 +71,9 @@ class Plan:
 def plan(inclusion: Inclusion, *, implicit: bool = False) -> Plan:
     """Return the sweep for an inclusion, or raise an error that names the blocks in the way."""
     rows, operators = inclusion.step_rows(), list(inclusion.diagonal)
+    if joints := dict.fromkeys(A.joint for A in operators if isinstance(A, JointRow)):
+        groups = [_delegated(inclusion, joint, rows) for joint in joints]
+        return _with_groups(inclusion, rows, groups, _update_or_iterate if implicit else _update)
     try:
         return _triangular(inclusion, rows, operators, _update)
     except CoupledError:
@@ -81,7 +84,9 @@ def plan(inclusion: Inclusion, *, implicit: bool = False) -> Plan:
     except CoupledError:
         if not _order(rows)[1]:
             raise
-    return _with_joint_update(inclusion, rows, operators)
+    coupled = _order(rows)[1]
+    group = _implicit_update({k: rows[k] for k in coupled}, tuple(operators[k] for k in coupled))
+    return _with_groups(inclusion, rows, [group], _update_or_iterate)
 
 
 def _triangular(
@@ -100,8 +105,12 @@ def _triangular(
         if not left:
             with contextlib.suppress(CoupledError):
                 return Plan(tuple([solver(inclusion, k, reduced[k], operators[k]) for k in order]))
-    names = ", ".join(label(inclusion.paths[k]) for k in coupled)
-    raise CoupledError(
+    raise _coupled(inclusion, coupled)
+
+
+def _coupled(inclusion: Inclusion, blocks: Iterable[int]) -> CoupledError:
+    names = ", ".join(label(inclusion.paths[k]) for k in blocks)
+    return CoupledError(
         f"P + A is not block triangular: blocks {names} remain coupled. Choose off-diagonal "
         "blocks of P that cancel those of A on one side of the diagonal. Cancellation is by "
         "identity, so wrap a matrix once, as `L = linear(M)`, and write `-L` and `L.H`. To solve "
@@ -212,6 +221,8 @@ def _update(
             f"The row of {name} has {', '.join(field.symbol for field in nonlinear)} at the new "
             "iterate, which has no explicit inverse. Move it to `forward`."
         )
+    if operator is not None and own_resolvent(operator) is not None:
+        return _delegated(inclusion, Joint(operator, (block,), ((),)), {block: row})
     diagonal = own_terms(row, block)
     scales = all(map(is_scaling, diagonal))
     is_variable = any(isinstance(atom, Variable) for chain in diagonal for atom in chain)
@@ -228,11 +239,7 @@ def _update(
         terms = _right_side(absorbed, block, -1.0)
         return LinearUpdate(block, None, diagonal, terms, LinearSystem(tuple(diagonal)))
     if operator is not None and not operator.has_resolvent:
-        raise Unavailable(
-            f"In {name} of A, {function_of(operator) or operator!r} has no explicit "
-            f"{'prox' if function_of(operator) else 'resolvent'}. Give each of its terms a block of "
-            "its own, or move a smooth one to `forward`."
-        )
+        raise operator.missing_resolvent(f"{name} of A")
     if not diagonal:
         raise CoupledError(
             f"P is zero on the diagonal of {name}, and A has no single-valued inverse there. "
@@ -290,36 +297,40 @@ def _update_or_iterate(
     return _implicit_update({block: row}, (operator,))
 
 
-def _with_joint_update(inclusion: Inclusion, rows: list[Row], operators: Operators) -> Plan:
-    """Return the plan in which all coupled blocks share one inner iteration."""
-    coupled = _order(rows)[1]
-    leader = dict.fromkeys(coupled, coupled[0])
+def _with_groups(
+    inclusion: Inclusion,
+    rows: list[Row],
+    groups: Sequence[GroupUpdate],
+    solver: Callable[..., Update],
+) -> Plan:
+    """Return the plan in which the blocks of each group are found together."""
+    leaders = {k: group.block for group in groups for k in group.blocks}
     needs: dict[int, set[int]] = {}
     for k, row in enumerate(rows):
-        needs.setdefault(leader.get(k, k), set()).update(leader.get(j, j) for j in _needs(row, k))
-    joint = _implicit_update({k: rows[k] for k in coupled}, tuple(operators[k] for k in coupled))
-    return Plan(
-        tuple(
-            joint if k in leader else _update_or_iterate(inclusion, k, rows[k], operators[k])
-            for k in _sorted({k: before - {k} for k, before in needs.items()})
-        )
-    )
+        needs.setdefault(leaders.get(k, k), set()).update(leaders.get(j, j) for j in _needs(row, k))
+    order = _sorted({k: before - {k} for k, before in needs.items()})
+    if len(order) < len(needs):
+        raise _coupled(inclusion, (k for k in range(len(rows)) if leaders.get(k, k) not in order))
+    own, operators = {group.block: group for group in groups}, inclusion.diagonal
+    return Plan(tuple(own.get(k) or solver(inclusion, k, rows[k], operators[k]) for k in order))
+
+
+def _delegated(
+    inclusion: Inclusion, joint: Joint, rows: Mapping[int, Row] | Sequence[Row]
+) -> DelegatedUpdate:
+    name = "block " + ", ".join(label(inclusion.paths[k]) for k in joint.blocks)
+    for k in joint.blocks if len(joint.blocks) > 1 else ():
+        if not isinstance(own := inclusion.diagonal[k], JointRow) or own.joint != joint:
+            raise JointRow(joint, 0).missing_resolvent(f"{name} of A")
+    own_rows = {k: rows[k] for k in joint.blocks}
+    return DelegatedUpdate.of(name, joint, own_rows, inclusion.special_spaces)
 
 
 def _implicit_update(
     rows: dict[int, Row], operators: tuple[MonotoneOperator | None, ...]
-) -> Update:
-    inside: dict[Any, float] = {}
-    known: dict[Any, float] = {}
-    for k, row in rows.items():
-        for (chain, source), c in row.items():
-            if not any(j in rows and time == NEW for j, time in source.at):
-                known[k, chain, source] = -c
-            elif source.field is None:
-                inside[k, chain, source] = c
-            else:
-                raise CoupledError(f"{source.field.symbol} must be in `forward`, or cancel.")
+) -> ImplicitUpdate:
+    inside, known = GroupUpdate.split(rows)
     for operator in filter(None, operators):
         if not operator.has_resolvent:
-            raise Unavailable(f"{operator!r} has no explicit resolvent. Split it into blocks.")
+            raise operator.missing_resolvent("the coupled blocks of A")
     return ImplicitUpdate(min(rows), None, inside, known, tuple(rows), operators)

@@ -1,22 +1,22 @@
 """What nonlinear fields say at the starting point: their shapes, and whether it suits them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from operators.couplings.terms import Partial
 from operators.foundation.data import Datum, Role
 from operators.inclusion.mirror import mirror_updates
+from operators.inclusion.placing import label
 from operators.inclusion.plan import Plan
-from operators.inclusion.table import Inclusion, Source, label
+from operators.inclusion.table import Inclusion, Row, Source
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
 
 
-def partials_of(inclusion: Inclusion) -> list[Source]:
-    """Return each partial gradient of a coupling in A."""
-    sources = (source for row in inclusion.operator for _, source in row)
-    return list(dict.fromkeys(s for s in sources if isinstance(s.field, Partial)))
+def partials_in(rows: Iterable[Row]) -> dict[Source, Partial]:
+    """Return each partial gradient of a coupling in some rows, by where it is evaluated."""
+    return {s: s.field for row in rows for _, s in row if isinstance(s.field, Partial)}
 
 
 class Beginning:
@@ -24,7 +24,7 @@ class Beginning:
 
     def __init__(self, inclusion: Inclusion, plan: Plan, start: Sequence[Datum | None]) -> None:
         self.inclusion, self.start = inclusion, start
-        self.partials, self.mirrors = partials_of(inclusion), mirror_updates(plan)
+        self.partials, self.mirrors = partials_in(inclusion.operator), mirror_updates(plan)
 
     def results(
         self, spaces: Sequence[ArraySpace | None], certain: Sequence[bool]
@@ -35,14 +35,14 @@ class Beginning:
         """
         for k, row in enumerate(self.inclusion.operator):
             for chain, source in row:
-                if source not in self.partials:
+                if (field := self.partials.get(source)) is None:
                     continue
-                used = [(j, spaces[j]) for j, _ in source.at[: len(source.field.term.x)]]
+                used = [(j, spaces[j]) for j, _ in source.at[: len(field.term.x)]]
                 blocks = [self._block(j, space) for j, space in used if space is not None]
                 if len(blocks) < len(used):
                     continue
                 with np.errstate(all="ignore"):
-                    value = source.field.probe(blocks, guess=not certain[k])
+                    value = field.probe(blocks, guess=not certain[k])
                     for atom in reversed(chain) if value is not None else ():
                         value = atom.apply(value)
                 if value is not None:
@@ -52,9 +52,9 @@ class Beginning:
         """Refuse a start outside a generator's domain, and couplings that misbehave there."""
         nonlinear = {k for source in self.partials for k, _ in source.at}
         for k in nonlinear | {update.block for update in self.mirrors}:
-            if spaces[k].weights is not None:
+            if not (spaces[k].is_euclidean and spaces[k].is_entrywise):
                 raise ValueError(
-                    f"Block {label(self.inclusion.paths[k])} lies in a weighted space, but "
+                    f"Block {label(self.inclusion.paths[k])} lies in {spaces[k]!r}, but "
                     "generators and couplings give Euclidean gradients. Use a plain space, and "
                     "put the weights into per-entry steps."
                 )
@@ -64,8 +64,8 @@ class Beginning:
             if datum is not None:
                 J.checked(self._block(update.block, spaces[update.block]), datum.name)
         with np.errstate(all="ignore"):
-            for source in self.partials:
-                source.field.check_start(*(self._block(k, spaces[k]) for k, _ in source.at))
+            for source, field in self.partials.items():
+                field.check_start(*(self._block(k, spaces[k]) for k, _ in source.at))
 
     def require_real(self, spaces: Sequence[ArraySpace]) -> None:
         """Refuse a complex block under a generator."""

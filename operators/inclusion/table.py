@@ -1,13 +1,22 @@
 """An inclusion as rows of terms over flat blocks: the form that planners and theorems read."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 
 from operators.functions.calculus.subdifferential import function_of
 from operators.functions.elementary.squares import Zero
+from operators.inclusion.placing import (
+    Placed,
+    claimed_spaces,
+    joins_spaces,
+    label,
+    leaf_paths,
+    place,
+    with_fitted_maps,
+)
 from operators.maps.base import (
     CANCELLATION,
     Chain,
@@ -16,26 +25,39 @@ from operators.maps.base import (
     accumulate,
     adjoint_chain,
 )
+from operators.maps.base.adjoint import Adjoint
+from operators.maps.base.chains import Key
+from operators.maps.scalings import require_entrywise
 from operators.metrics.base import metric
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block_diagonal
-from operators.monotone.linear import as_monotone
-from operators.pieces import IDLE, FieldEntry, Piece
+from operators.monotone.joint import JointRow
+from operators.monotone.linear import LinearOperator, as_monotone
+from operators.pieces import IDLE, Field, FieldEntry, Piece
+from spaces import ArraySpace
 from spaces.product import Path
 from spaces.trust import built_in
 
 NEW, OLD, LAGGED = 0, 1, 2  # z⁺, z and z⁻.
 
 
+Coefficient: TypeAlias = Any  # A float or, in a running sweep, the parameter that stands for it.
+
+
 class Source(NamedTuple):
     """A block, or a field of blocks. `at` holds (block, time) for each argument."""
 
     at: tuple[tuple[int, int], ...]
-    field: Any = None
+    field: Field | None = None
 
     @staticmethod
     def block(index: int, time: int = NEW) -> "Source":
         return Source(((index, time),))
+
+    @property
+    def column(self) -> int:
+        """The block, or a field's first one."""
+        return self.at[0][0]
 
     def delayed(self, steps: int) -> "Source":
         at = [(index, time if time == IDLE else time + steps) for index, time in self.at]
@@ -46,7 +68,8 @@ class Source(NamedTuple):
         return Source(tuple([(index, min(time, NEW)) for index, time in self.at]), self.field)
 
 
-Row: TypeAlias = dict[tuple[Chain, Source], Any]
+Term: TypeAlias = tuple[Chain, Source]
+Row: TypeAlias = dict[Term, Coefficient]
 Rows: TypeAlias = tuple[Row, ...]
 
 
@@ -66,7 +89,9 @@ class Inclusion:
     metric: Rows
     forward: Rows
     momentum: Rows
-    entries: dict[str, list[tuple[int, int, Any]]]
+    entries: dict[str, list[Placed]]
+    # Linear operators in `operator` whose monotonicity the user has declared, by block.
+    declared: tuple[tuple[int, LinearOperator], ...] = ()
 
     @staticmethod
     def of(A: Any, P: Any, forward: Any = None, momentum: Any = None) -> "Inclusion":
@@ -77,45 +102,62 @@ class Inclusion:
             "forward": _explicit_pieces(forward, "forward"),
             "momentum": _explicit_pieces(momentum, "momentum"),
         }
-        paths = _leaf_paths(parts)
+        paths = leaf_paths(parts)
         index = {path: k for k, path in enumerate(paths)}
-        entries = {name: _place(pieces, index, name) for name, pieces in parts.items()}
-        diagonal: list[MonotoneOperator | None] = [None] * len(paths)
-        coupling = []
+        entries = {name: place(pieces, index, name) for name, pieces in parts.items()}
+        entries = with_fitted_maps(entries)
+        owners: list[list[MonotoneOperator]] = [[] for _ in paths]
+        coupling, declared = [], []
         for i, j, entry in entries["A"]:
             if i != j or not isinstance(entry, MonotoneOperator):
                 coupling.append((i, j, entry))
             elif not isinstance(function_of(entry), Zero):
-                known = diagonal[i]
-                diagonal[i] = entry if known is None else known + entry
+                owners[i].append(entry)
+        for k, own in enumerate(owners):
+            # A declared map stays whole unless it is in the way of a resolvent. P may then cancel it.
+            if len(own) > 1 and not sum(own[1:], own[0]).has_resolvent:
+                declared += [(k, A) for A in own if isinstance(A, LinearOperator)]
+                own[:] = [A for A in own if not isinstance(A, LinearOperator)]
+        coupling += [(k, k, A.map) for k, A in declared]
+        diagonal = tuple(sum(own[1:], own[0]) if own else None for own in owners)
         rows = {name: _rows(placed, index, name) for name, placed in entries.items() if name != "A"}
         operator = _rows(coupling, index, "A")
-        return Inclusion(
-            paths, tuple(diagonal), operator, rows["P"], rows["forward"], rows["momentum"], entries
-        ).weighted()
+        explicit = rows["P"], rows["forward"], rows["momentum"]
+        return Inclusion(paths, diagonal, operator, *explicit, entries, tuple(declared)).in_spaces()
 
     def with_metric(self, P: Any) -> "Inclusion":
         """Return the inclusion with another metric on the same blocks."""
-        placed = _place(metric(P).pieces(), self.index, "P")
+        placed = place(metric(P).pieces(), self.index, "P")
         rows = _rows(placed, self.index, "P")
-        return attrs.evolve(self, metric=rows, entries=self.entries | {"P": placed})
+        return attrs.evolve(self, metric=rows, entries=self.entries | {"P": placed})._checked()
 
-    def weighted(self) -> "Inclusion":
-        """Return the inclusion with subdifferentials taken in the spaces that the maps fix."""
-        spaces: dict[int, Any] = {}
+    @functools.cached_property
+    def special_spaces(self) -> dict[int, ArraySpace]:
+        """The spaces that maps and operators fix for blocks, unless they are of plain arrays."""
+        spaces: dict[int, ArraySpace] = {}
         for i, j, entry in self.all_entries():
-            sides = (
-                ((i, entry.codomain), (j, entry.domain))
-                if isinstance(entry, LinearMap)
-                else ((j, getattr(entry, "space", None)),)
-            )
-            spaces |= {k: s for k, s in sides if getattr(s, "weights", None) is not None}
-        if not spaces:
-            return self
-        for _ in self.paths:  # A scaling joins two blocks into one space.
+            for k, space in claimed_spaces(i, j, entry):
+                if not space.is_euclidean or space.opaque is not None:
+                    spaces[k] = space
+        for _ in self.paths if spaces else ():
             for i, j, entry in self.all_entries():
-                if isinstance(entry, LinearMap) and entry.domain is None and entry.terms:
+                if joins_spaces(entry):
                     spaces |= {a: spaces[b] for a, b in ((i, j), (j, i)) if b in spaces}
+        return spaces
+
+    def _checked(self) -> "Inclusion":
+        """Refuse per-entry factors, such as steps, on a block that has no place for them."""
+        for i, j, entry in self.all_entries() if self.special_spaces else ():
+            if isinstance(entry, LinearMap) and entry.domain is None and j in self.special_spaces:
+                for atom in (a for chain in entry.terms for a in chain if a.entrywise):
+                    where = f"{atom!r} in block ({label(self.paths[i])}, {label(self.paths[j])})"
+                    require_entrywise(self.special_spaces[j], where)
+        return self
+
+    def in_spaces(self) -> "Inclusion":
+        """Return the inclusion with subdifferentials taken in the spaces that the maps fix."""
+        if not (spaces := self._checked().special_spaces):
+            return self
 
         def inside(A: Any, k: int) -> Any:
             return A.within(spaces[k]) if k in spaces and isinstance(A, MonotoneOperator) else A
@@ -123,7 +165,7 @@ class Inclusion:
         def rows_inside(rows: Rows) -> Rows:
             return tuple(
                 {
-                    (chain, Source(s.at, inside(s.field, s.at[0][0]))): c
+                    (chain, Source(s.at, inside(s.field, s.column))): c
                     for (chain, s), c in row.items()
                 }
                 for row in rows
@@ -131,6 +173,7 @@ class Inclusion:
 
         return attrs.evolve(
             self,
+            operator=rows_inside(self.operator),
             diagonal=tuple(inside(A, k) for k, A in enumerate(self.diagonal)),
             forward=rows_inside(self.forward),
             momentum=rows_inside(self.momentum),
@@ -141,7 +184,7 @@ class Inclusion:
         """The flat index of each path."""
         return {path: k for k, path in enumerate(self.paths)}
 
-    def all_entries(self) -> Iterable[tuple[int, int, Any]]:
+    def all_entries(self) -> Iterable[Placed]:
         """Return (row, column, entry) for everything that the user wrote."""
         return (placed for part in self.entries.values() for placed in part)
 
@@ -195,66 +238,7 @@ def _explicit_pieces(part: Any, name: str) -> list[Piece]:
     return list((part if hasattr(part, "pieces") else as_monotone(part, name)).pieces())
 
 
-def _leaf_paths(parts: Mapping[str, list[Piece]]) -> tuple[Path, ...]:
-    """Return the paths of the flat blocks, after checking that the parts agree on them."""
-    children: dict[Path, tuple[str, set[int]]] = {}
-    for name, pieces in parts.items():
-        own: dict[Path, set[int]] = {}
-        for path in {path for piece in pieces for path in (piece.row, piece.column)}:
-            for depth, k in enumerate(path):
-                own.setdefault(path[:depth], set()).add(k)
-        for prefix, found in own.items():
-            other, known = children.setdefault(prefix, (name, found))
-            if known != found:
-                where = f" inside block {label(prefix)}" if prefix else ""
-                raise ValueError(
-                    f"{other} has {len(known)} blocks{where}, but {name} has {len(found)}. "
-                    "They must have the same blocks; write 0 for an empty one."
-                )
-    paths = {(*prefix, k) for prefix, (_, found) in children.items() for k in found}
-    for pieces in parts.values():  # A scaling between two blocks gives them one layout.
-        for row, column, entry in pieces:
-            for a, b in ((row, column), (column, row)):
-                if a in children and b not in children and _is_open(entry):
-                    paths |= {b + path[len(a) :] for path in paths if path[: len(a)] == a}
-    return tuple(sorted(paths - {path[:-1] for path in paths})) or ((),)
-
-
-def _is_open(entry: Any) -> bool:
-    """Say whether an entry can be repeated for each part of a tuple."""
-    if isinstance(entry, LinearMap):
-        return entry.domain is None
-    if isinstance(entry, FieldEntry):
-        is_pointwise = len(entry.inputs) == 1 and getattr(entry.field, "separable", False)
-        return is_pointwise and not any(datum.shape for datum in entry.data())
-    f = function_of(entry)
-    return f is not None and f.separable and not any(datum.shape for datum in f.data())
-
-
-def _place(
-    pieces: Iterable[Piece], index: dict[Path, int], name: str
-) -> list[tuple[int, int, Any]]:
-    placed = []
-    for row, column, entry in pieces:
-        if row in index and column in index:
-            placed.append((index[row], index[column], entry))
-            continue
-        rows, columns = ([p[len(a) :] for p in index if p[: len(a)] == a] for a in (row, column))
-        if not rows or rows != columns or not _is_open(entry):
-            raise ValueError(
-                f"Block ({label(row)}, {label(column)}) of {name} is {entry!r}, which acts on one "
-                "array, but other parts make that block a tuple. Use `block`, `BlockMap`, "
-                "`SeparableSum` or `unknowns` to give each part its own entry."
-            )
-        for tail in rows:
-            part = entry
-            if isinstance(entry, FieldEntry):
-                part = attrs.evolve(entry, inputs=tuple((p + tail, lag) for p, lag in entry.inputs))
-            placed.append((index[row + tail], index[column + tail], part))
-    return placed
-
-
-def _rows(placed: Iterable[tuple[int, int, Any]], index: dict[Path, int], name: str) -> Rows:
+def _rows(placed: Iterable[Placed], index: dict[Path, int], name: str) -> Rows:
     rows: list[Row] = [{} for _ in index]
     for i, j, entry in placed:
         if isinstance(entry, LinearMap):
@@ -263,6 +247,9 @@ def _rows(placed: Iterable[tuple[int, int, Any]], index: dict[Path, int], name: 
         elif isinstance(entry, FieldEntry):
             source = Source(tuple((index[path], lag) for path, lag in entry.inputs), entry.field)
             accumulate(rows[i], (entry.chain, source), entry.coefficient)
+        elif isinstance(entry, JointRow) and entry.joint.operator.has_value:
+            source = Source(tuple((k, NEW) for k in entry.joint.blocks), entry)
+            accumulate(rows[i], ((), source), 1.0)
         elif not entry.has_value:
             raise TypeError(
                 f"Block ({i}, {j}) of {name} is {entry!r}, which is not single-valued and so "
@@ -273,11 +260,6 @@ def _rows(placed: Iterable[tuple[int, int, Any]], index: dict[Path, int], name: 
     return tuple(rows)
 
 
-def label(path: Path) -> str:
-    """Return a path as the user would index it: 1, or 1.0 for a part of block 1."""
-    return ".".join(map(str, path)) or "0"
-
-
 def linear_blocks(rows: Rows | list[Row]) -> dict[tuple[int, int], Terms] | None:
     """Return the terms of each non-empty block, or None if a row has a field."""
     blocks: dict[tuple[int, int], Terms] = {}
@@ -285,11 +267,11 @@ def linear_blocks(rows: Rows | list[Row]) -> dict[tuple[int, int], Terms] | None
         for (chain, source), c in row.items():
             if source.field is not None:
                 return None
-            blocks.setdefault((i, source.at[0][0]), {})[chain] = c
+            blocks.setdefault((i, source.column), {})[chain] = c
     return blocks
 
 
-def same_terms(a: Terms, b: Terms, factor: float = 1.0) -> bool:
+def same_terms(a: Mapping[Key, float], b: Mapping[Key, float], factor: float = 1.0) -> bool:
     """Say whether a = factor·b within rounding."""
     return a.keys() == b.keys() and all(
         abs(c - factor * b[chain]) <= CANCELLATION * abs(c) for chain, c in a.items()
@@ -302,8 +284,30 @@ def adjoint_terms(terms: Terms) -> Terms:
 
 
 def is_symmetric(rows: Rows) -> bool:
-    """Say whether the rows are linear and equal to their adjoint, by structure."""
-    blocks = linear_blocks(rows)
-    return blocks is not None and all(
-        same_terms(adjoint_terms(terms), blocks.get((j, i), {})) for (i, j), terms in blocks.items()
-    )
+    """Say whether the rows are linear and known to equal their adjoint."""
+    if (blocks := linear_blocks(rows)) is None:
+        return False
+    for (i, j), terms in blocks.items():
+        adjoint, opposite = adjoint_terms(terms), blocks.get((j, i), {})
+        if not (same_terms(adjoint, opposite) or same_terms(_plainly(adjoint), _plainly(opposite))):
+            return False
+    return True
+
+
+def _plainly(terms: Terms) -> Terms:
+    """Return the terms with M in place of M*, wherever the entries of M show that they are equal."""
+    result: Terms = {}
+    for chain, c in terms.items():
+        plain = (a.of if isinstance(a, Adjoint) and a.of.is_self_adjoint else a for a in chain)
+        accumulate(result, tuple(plain), c)
+    return result
+
+
+def linear_rows(rows: Iterable[Row]) -> Rows:
+    """Return the rows without their fields."""
+    return tuple({term: c for term, c in row.items() if term[1].field is None} for row in rows)
+
+
+def in_columns(row: Row, columns: Container[int]) -> Row:
+    """Return the terms of a row that act on some blocks."""
+    return {(chain, source): c for (chain, source), c in row.items() if source.column in columns}

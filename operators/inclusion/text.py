@@ -1,15 +1,22 @@
 """A plan as readable mathematics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from operators.foundation.data import brief
 from operators.functions.calculus.subdifferential import function_of
-from operators.inclusion.implicit import ImplicitUpdate
+from operators.inclusion.delegated import DelegatedUpdate
 from operators.inclusion.mirror import MirrorUpdate
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import OLD, Row, Source
-from operators.inclusion.updates import InverseUpdate, LinearUpdate, Offset, ResolventUpdate, Update
+from operators.inclusion.updates import (
+    GroupUpdate,
+    InverseUpdate,
+    LinearUpdate,
+    Offset,
+    ResolventUpdate,
+    Update,
+)
 from operators.maps.base import Adjoint, Chain, LinearMap
 from operators.pieces import IDLE
 
@@ -95,8 +102,10 @@ class Writer:
         return " + ".join(parts).replace("+ −", "− ") or "0"
 
     def update(self, update: Update) -> str:
-        if isinstance(update, ImplicitUpdate):
+        if isinstance(update, GroupUpdate):
             blocks = ", ".join(self.names[block] + "⁺" for block in update.blocks)
+            if isinstance(update, DelegatedUpdate):
+                return f"{blocks} = {self._delegated(update)}"
             return f"{blocks}: found by inner iterations"
         rhs = self.total(update.terms)
         if isinstance(update, ResolventUpdate):
@@ -106,8 +115,18 @@ class Writer:
         elif isinstance(update, InverseUpdate) and update.operator is not None:
             value = f"{update.operator.inverse.symbol}({rhs})"
         else:
-            value = update.describe(self)  # type: ignore[attr-defined]
+            value = f"{self.names[update.block]} + ({self.operator(update.diagonal)})⁻¹({rhs})"
         return f"{self.names[update.block]}⁺ = {value}"
+
+    def _delegated(self, update: DelegatedUpdate) -> str:
+        def listed(rows: Iterable[str]) -> str:
+            return ", ".join(rows).join("()" if len(update.blocks) > 1 else ("", ""))
+
+        D = listed(self.total(row) for row in update.rows(update.diagonal)).replace("⁺", "")
+        parts = [listed(self.names[k] for k in update.blocks)] if update.keeps_old else []
+        if update.terms:
+            parts.append(f"P⁻¹({listed(map(self.total, update.rows(update.terms)))})")
+        return f"resolvent[P, {update.operator!r}]({' + '.join(parts)}), where P gives {D}"
 
     def _resolvent(self, update: ResolventUpdate) -> str:
         start = (

@@ -1,20 +1,23 @@
 """The ways in which one row is solved for its block, once the rest of the row is known."""
 
 import abc
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 
 from operators.foundation.data import Datum
-from operators.inclusion.table import NEW, OLD, Row, Source
+from operators.inclusion.table import NEW, OLD, Coefficient, Row, Rows, Source
 from operators.maps.base import Chain, evaluate
 from operators.maps.scalings import Diagonal, scaling_entries
 from operators.maps.solves.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
-from operators.pieces import IDLE
+from operators.monotone.joint import JointRow
+from operators.pieces import IDLE, Field
 from spaces.arrays.backend import Array, namespace
 from spaces.trust import built_in
+
+GroupTerms: TypeAlias = dict[tuple[int, Chain, Source], float]
 
 
 class Values(dict[tuple[int, int], Array]):
@@ -37,6 +40,10 @@ class Values(dict[tuple[int, int], Array]):
         """Return the block or the field's value that `source` names."""
         if source.field is None:
             return self[source.at[0]]
+        if source not in self.fields and isinstance(row := source.field, JointRow):
+            values = row.joint.values([self[at] for at in source.at])
+            rows = (Source(source.at, JointRow(row.joint, k)) for k in range(len(values)))
+            self.fields.update(zip(rows, values, strict=True))
         if source not in self.fields:
             self.fields[source] = source.field.apply(*(self[at] for at in source.at))
         return self.fields[source]
@@ -70,7 +77,7 @@ class Solved(NamedTuple):
 
 @built_in
 @attrs.frozen
-class Offset:
+class Offset(Field):
     """The constant field A(0) of an affine operator."""
 
     operator: MonotoneOperator
@@ -97,8 +104,8 @@ class Update(abc.ABC):
 
     block: int
     operator: MonotoneOperator | None
-    diagonal: dict[Any, Any]
-    terms: Row
+    diagonal: dict[Any, Coefficient]  # By chain or, in a group, by (row, chain, source).
+    terms: dict[Any, Coefficient]  # A `Row` or, in a group, by (row, chain, source).
 
     def right_hand_side(self, values: Values) -> Array:
         return values.total(self.terms, values[self.block, OLD])
@@ -201,3 +208,59 @@ def own_terms(row: Row, block: int, time: int = NEW) -> dict[Chain, Any]:
     """Return the linear terms of a row in one block at one time."""
     own = Source.block(block, time)
     return {chain: c for (chain, source), c in row.items() if source == own}
+
+
+@built_in
+@attrs.frozen(eq=False)
+class GroupUpdate(Update):
+    """Finds several `blocks` together. `diagonal` and `terms` are keyed by (row, chain, source)."""
+
+    blocks: tuple[int, ...]
+
+    @staticmethod
+    def split(rows: Mapping[int, Row]) -> tuple[GroupTerms, GroupTerms]:
+        """Return the terms in the group's own new blocks, and the right-hand sides."""
+        inside: GroupTerms = {}
+        known: GroupTerms = {}
+        for k, row in rows.items():
+            for (chain, source), c in row.items():
+                if not any(j in rows and time == NEW for j, time in source.at):
+                    known[k, chain, source] = -c
+                elif source.field is None:
+                    inside[k, chain, source] = c
+                else:
+                    raise CoupledError(f"{source.field.symbol} must be in `forward`, or cancel.")
+        return inside, known
+
+    def rows(self, entries: Mapping[Any, Coefficient]) -> list[Row]:
+        """Return `diagonal` or `terms` as one row for each block."""
+        rows: dict[int, Row] = {block: {} for block in self.blocks}
+        for (block, chain, source), c in entries.items():
+            rows[block][chain, source] = c
+        return list(rows.values())
+
+    def diagonal_with(self, numbers: Iterable[Array]) -> Rows:
+        """Return the rows of `diagonal` with these coefficients, and its blocks numbered from 0."""
+        position = {block: k for k, block in enumerate(self.blocks)}
+        rows = self.rows(dict(zip(self.diagonal, map(float, numbers), strict=True)))
+        return tuple(
+            {(chain, Source.block(position[s.column])): c for (chain, s), c in row.items()}
+            for row in rows
+        )
+
+    @property
+    def structure(self) -> Hashable:
+        return type(self), self.blocks, tuple(self.diagonal), tuple(self.terms)
+
+    def solve(self, rhs: Array, old: Array) -> Solved:
+        raise NotImplementedError("A group is solved together, by `run`.")
+
+
+def image(rows: Sequence[Row], z: Sequence[Array]) -> list[Array]:
+    """Return the rows applied to `z`."""
+    values = Values(z)
+    return [values.total(row, block) for row, block in zip(rows, z, strict=True)]
+
+
+class CoupledError(ValueError):
+    """P + A cannot be solved one block at a time."""

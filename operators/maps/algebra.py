@@ -3,10 +3,20 @@
 from typing import Any
 
 from operators.foundation.changes import derived_from, seals_in
+from operators.foundation.data import Role
+from operators.maps.axis import fitted, is_unfitted
 from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
 from operators.maps.base.linear_map import multiple_of, product_of_maps, sum_of
+from operators.maps.base.partners import AddsMaps, ComposesItself
 from operators.maps.blocks import BlockMap
-from operators.maps.scalings import Diagonal, Identity, scaling, scaling_entries
+from operators.maps.scalings import (
+    Diagonal,
+    Identity,
+    is_scaling,
+    require_entrywise,
+    scaling,
+    scaling_entries,
+)
 from operators.maps.wrap import is_operator, linear
 from spaces import ArraySpace, Space
 from spaces.arrays.backend import shape_of
@@ -15,6 +25,8 @@ from spaces.arrays.inputs import as_data, as_number, broadcasts_to, is_number
 # A product of sums is multiplied out, so that its terms can cancel, up to this many terms.
 _MOST_TERMS = 16
 _APPLY = "To apply a map, write `L(x)`; to scale its input, `L @ Diagonal(d)`."
+_SHIFT = "To shift the argument of a function, write `SquaredL2(b) @ L` or `g.shifted(b) @ L`."
+ADDED_SCALING = "what a bare number or array in the sum stood for"
 
 
 @multiple_of.define
@@ -34,6 +46,7 @@ def multiply(L: LinearMap, factor: Any, on_left: bool) -> LinearMap:
     space = L.codomain
     if isinstance(L, BlockMap) and not shape_of(weights):
         return L.map_entries(lambda entry: weights * entry)
+    require_entrywise(space, "An array of factors")
     if space is not None and not broadcasts_to(shape_of(weights), getattr(space, "shape", ())):
         raise ValueError(
             f"An array of shape {shape_of(weights)} cannot scale the entries of {space!r}. "
@@ -46,18 +59,25 @@ def multiply(L: LinearMap, factor: Any, on_left: bool) -> LinearMap:
 @sum_of.define
 def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
     """Return L + sign·other, where a number or an array of the domain's shape scales I."""
-    if hasattr(other, "resolve"):  # A monotone operator knows how to add a map.
+    if isinstance(other, AddsMaps):  # A monotone operator knows how to add a map.
         return NotImplemented
     if is_number(other) and other == 0:
         return L
     is_matrix = len(shape_of(other)) == 2 and len(getattr(L.domain, "shape", ())) == 1
-    M = linear(other) if is_operator(other) or is_matrix else scaling(other, "the added term")
+    is_scale = not (is_operator(other) or is_matrix)
+    if is_scale and isinstance(L.domain, ArraySpace) and not L.domain.matches(L.codomain):
+        raise ValueError(
+            f"Cannot add a number or an array to {L!r}: that would scale the identity, but the "
+            f"spaces {L.domain!r} and {L.codomain!r} differ. {_SHIFT}"
+        )
+    M = scaling(other, "the added term") if is_scale else linear(other)
+    if is_unfitted(L) and isinstance(M.domain, ArraySpace):
+        L = fitted(L, M.domain.shape)
+    if is_unfitted(M) and isinstance(L.domain, ArraySpace):
+        M = fitted(M, L.domain.shape)
     if isinstance(L, BlockMap) or isinstance(M, BlockMap):
         if M.domain is None and getattr(L, "rows", {}).keys() != getattr(L, "columns", {}).keys():
-            raise TypeError(
-                f"Cannot add a number or an array to {L!r}. To shift the argument of a function, "
-                "give the function the data, as in `SquaredL2(b) @ L`."
-            )
+            raise TypeError(f"Cannot add a number or an array to {L!r}. {_SHIFT}")
         return BlockMap.sum_of(L, sign * M)
     domain, codomain = _common(L.domain, M.domain, L, M), _common(L.codomain, M.codomain, L, M)
     if L.domain is None or M.domain is None:
@@ -67,19 +87,26 @@ def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
     terms = dict(L.terms)
     for chain, c in M.terms.items():
         accumulate(terms, chain, sign * c)
-    return Combination(terms, domain, codomain)
+    total = Combination(terms, domain, codomain)
+    if is_scale and not all(map(is_scaling, L.terms)):
+        total.memo[ADDED_SCALING] = M
+    return total
 
 
 @product_of_maps.define
 def compose(outer: Any, inner: Any) -> LinearMap:
     """Return outer ∘ inner."""
-    if hasattr(inner, "adjoint_derivative"):  # A nonlinear map composes by the chain rule.
+    if isinstance(inner, ComposesItself):  # A nonlinear map composes by the chain rule.
         return NotImplemented
     shape = () if is_operator(inner) else shape_of(inner)
     taken = getattr(getattr(outer, "domain", None), "shape", None)
     if not is_operator(inner) and (len(shape) != 2 or shape == taken):
         raise TypeError(f"`@` composes two maps. {_APPLY}")
     L, M = linear(outer), linear(inner)
+    if is_unfitted(L) and isinstance(M.codomain, ArraySpace):
+        L = fitted(L, M.codomain.shape)
+    if is_unfitted(M) and isinstance(L.domain, ArraySpace):
+        M = fitted(M.H, L.domain.shape).H
     if L.domain is not None and M.codomain is not None and not L.domain.matches(M.codomain):
         raise ValueError(
             f"Cannot compose {L!r}, which takes {L.domain!r}, with {M!r}, which gives "
@@ -117,7 +144,8 @@ def _whole(L: LinearMap) -> Terms:
 def _check_scaling(L: LinearMap, space: Space | None, other: LinearMap) -> None:
     """If `L` leaves its shape open, refuse a space that its factors do not fit."""
     if L.domain is None and isinstance(space, ArraySpace):
-        for datum in L.data():
+        for datum in (datum for datum in L.data() if datum.role is Role.BROADCAST):
+            require_entrywise(space, repr(L))
             datum.check_fits(space.shape, f"the array that {other!r} meets it with")
 
 

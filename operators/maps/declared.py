@@ -94,6 +94,10 @@ class Declared(LinearMap, Nested):
         return self.inner.returns_complex(complex_input, adjoint)
 
     @property
+    def is_self_adjoint(self) -> bool:
+        return self.inner.is_self_adjoint
+
+    @property
     def symbol(self) -> str:
         return self.name or self.inner.symbol
 

@@ -1,5 +1,6 @@
 """Dense and sparse matrices as linear maps."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar
 
@@ -10,7 +11,16 @@ from operators.foundation.bounds import Bound
 from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap, Sums
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex, namespace, to_host
+from spaces.arrays.backend import (
+    Array,
+    Backend,
+    dtype_of,
+    floating,
+    is_complex,
+    is_sparse,
+    namespace,
+    to_host,
+)
 from spaces.arrays.digest import digest
 from spaces.arrays.inputs import as_finite
 from spaces.arrays.seal import seal
@@ -114,17 +124,25 @@ class Matrix(LinearMap):
     def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
         return complex_input or is_complex(self.matrix)
 
+    @functools.cached_property
+    def is_self_adjoint(self) -> bool:
+        M = self.matrix
+        if M.shape[0] != M.shape[1]:
+            return False
+        M = M if is_sparse(M) else to_host(M)
+        sizes = abs(M.diagonal()) ** 0.5
+        allowed = 8 * float(np.finfo(dtype_of(M)).eps)
+        if is_sparse(M):  # Each entry beside its own row and column, so that no small one hides.
+            gaps = abs(M - M.conj().T).tocoo()
+            return bool((gaps.data <= allowed * sizes[gaps.row] * sizes[gaps.col]).all())
+        return bool((abs(M - M.conj().T) <= allowed * np.outer(sizes, sizes)).all())
+
     @property
     def key(self) -> Hashable:
         return id(self.source), self._version
 
     def __repr__(self) -> str:
         return "Matrix({}×{})".format(*self.matrix.shape)
-
-
-def is_sparse(value: object) -> bool:
-    """Say whether `value` is a sparse matrix of SciPy or CuPy, without importing either."""
-    return hasattr(value, "tocsr") and hasattr(value, "nnz")
 
 
 def _product(matrix: Any, x: Array) -> Array:

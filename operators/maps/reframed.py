@@ -44,7 +44,7 @@ class Reframed(LinearMap, Nested):
 
     def _weighted(self, x: Array, space: ArraySpace, power: int) -> Array:
         if space.weights is None:
-            return x
+            return space.lowered(x) if power > 0 else space.raised(x)
         key = "weights", id(space.weights), power
         if key not in self.memo:
             self.memo[key] = Diagonal.open(space.weights**power)
@@ -52,16 +52,18 @@ class Reframed(LinearMap, Nested):
 
     @property
     def _is_euclidean(self) -> bool:
-        spaces = self.domain, self.codomain, self.inner.domain, self.inner.codomain
-        return all(space.weights is None for space in spaces)
+        return all(space.is_euclidean for space in self._spaces)
+
+    @property
+    def _spaces(self) -> tuple[ArraySpace, ...]:
+        return self.codomain, self.inner.domain, self.inner.codomain, self.domain
 
     def known_norm(self) -> Bound | None:
         if self._is_euclidean:
             return self.inner.known_norm()
-        ranges = [
-            extremes(1.0 if space.weights is None else space.weights)
-            for space in (self.codomain, self.inner.domain, self.inner.codomain, self.domain)
-        ]
+        if any(space.gram is not None for space in self._spaces):
+            return None
+        ranges = [extremes(1.0 if s.weights is None else s.weights) for s in self._spaces]
         bound = self.inner.known_norm()
         if bound is None or any(low != high for low, high in ranges):
             return None
@@ -105,6 +107,11 @@ class Reframed(LinearMap, Nested):
         if self.real_domain:
             return not adjoint and self.inner.returns_complex(False, adjoint)
         return self.inner.returns_complex(complex_input, adjoint)
+
+    @property
+    def is_self_adjoint(self) -> bool:
+        is_square = self.domain.matches(self.codomain) and not self.real_domain
+        return is_square and self._is_euclidean and self.inner.is_self_adjoint
 
     @property
     def symbol(self) -> str:

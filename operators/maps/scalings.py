@@ -15,6 +15,7 @@ from operators.foundation.data import Datum, Role, brief
 from operators.maps.base import Chain, Combination, LinearMap, Sums, Terms
 from operators.maps.base.combination import spread
 from spaces import ArraySpace, Space
+from spaces.array import carried
 from spaces.arrays.backend import (
     Array,
     Backend,
@@ -29,6 +30,7 @@ from spaces.arrays.backend import (
     to_host,
 )
 from spaces.arrays.inputs import as_data, as_number, as_shape, broadcasts_to, is_number
+from spaces.arrays.opaque import NeedsArrays
 from spaces.arrays.seal import seal
 from spaces.distributed.scattered import Scattered, layout_of
 from spaces.graph.nodes import Node
@@ -38,7 +40,21 @@ from spaces.trust import built_in
 
 def as_space(value: Any, name: str = "shape") -> Any:
     """Return a space as it is, the Euclidean space of a shape, or None."""
-    return value if value is None or isinstance(value, Space) else ArraySpace(as_shape(value, name))
+    if isinstance(value, Space):
+        return carried(value)
+    return None if value is None else ArraySpace(as_shape(value, name))
+
+
+def require_entrywise(space: Space | None, what: str) -> None:
+    """Refuse per-entry factors in a space where they are not self-adjoint."""
+    if not isinstance(space, ArraySpace) or space.is_entrywise:
+        return
+    if space.opaque is not None:
+        raise NeedsArrays(what, space.opaque)
+    raise ValueError(
+        f"{what} scales each entry of {space!r}, and is not self-adjoint there. As a step, use a "
+        "number. As a map, write `linear(Diagonal(d), domain=X, codomain=X)`."
+    )
 
 
 @built_in
@@ -109,6 +125,7 @@ class Diagonal(LinearMap):
     def __init__(self, d: Any, shape: Any = None) -> None:
         entries = as_data(d, "d")
         domain = as_space(shape_of(entries) if shape is None else shape)
+        require_entrywise(domain, "`Diagonal`")
         if not broadcasts_to(shape_of(entries), domain.shape):
             raise ValueError(
                 f"`d` has shape {shape_of(entries)}, which does not broadcast to {domain.shape}."

@@ -103,9 +103,15 @@ def is_complex_linear(L: LinearMap) -> bool:
     )
 
 
+def has_opaque_side(L: LinearMap) -> bool:
+    """Say whether the map, or one inside it, takes or gives vectors that are no arrays."""
+    sides = (side for M in (L, *L.foreign_parts()) for side in (M.domain, M.codomain) if side)
+    return any(space.opaque is not None for side in sides for _, space in leaves(side))
+
+
 def probe_domain(L: LinearMap) -> Space:
     """Return the domain of `L`, complex in each block where real vectors miss part of `L`."""
-    if L.foreign_parts() and not is_complex_linear(L):
+    if L.foreign_parts() and not has_opaque_side(L) and not is_complex_linear(L):
         # x ↦ x − conj(x) is zero on real vectors, and nothing says which ones it will meet.
         with contextlib.suppress(Exception), refusing_casts():
             space = _domain(L, dict(leaves(L.domain)))

@@ -1,24 +1,42 @@
 """`linear`: one entrance for every kind of linear operator."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import numbers
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import attrs
+from numpy.typing import ArrayLike
 
 from operators.foundation.nesting import is_deep
+from operators.maps.axis import AlongAxis, fitted, is_unfitted
 from operators.maps.base import Adjoint, Combination, LinearMap
 from operators.maps.declared import Declared
 from operators.maps.foreign.matvec import Foreign
 from operators.maps.foreign.mpi import Distributed
 from operators.maps.foreign.odl import FromOdl, is_odl
-from operators.maps.matrix import Matrix, is_sparse
+from operators.maps.matrix import Matrix
 from operators.maps.reframed import Reframed
-from operators.maps.scalings import as_space
-from spaces import ArraySpace
-from spaces.arrays.backend import HOST
+from operators.maps.scalings import Identity, as_space
+from spaces import ArraySpace, Space
+from spaces.array import shape_of_space
+from spaces.arrays.backend import HOST, Array, is_sparse
+from spaces.arrays.opaque import NeedsArrays
 
 # The attributes in which functions, operators and fields keep what they are built from.
 _HOLDERS = ("inner", "function", "map", "of", "field")
+
+
+class ForeignOperator(Protocol):
+    """An operator of PyLops, pylops-mpi or SciPy."""
+
+    def matvec(self, x: Array, /) -> Array: ...
+
+    def rmatvec(self, y: Array, /) -> Array: ...
+
+
+# Sparse matrices and ODL's operators are taken too.
+MapLike: TypeAlias = LinearMap | ForeignOperator | ArrayLike
+SpaceLike: TypeAlias = Space | int | Sequence[int]
 
 
 def is_operator(value: object) -> bool:
@@ -53,20 +71,27 @@ def linear(
     norm: float | None = None,
     name: str | None = None,
     check: bool = True,
+    axis: int | None = None,
 ) -> LinearMap:
     """Return a PyLops, pylops-mpi, SciPy or ODL operator, or a matrix, as a `LinearMap`.
 
     Shapes come from PyLops's `dims` and `dimsd` and from ODL's spaces; other operators act on
     vectors. ODL's adjoint is rescaled to the transpose. `domain` and `codomain` give other shapes,
-    or `ArraySpace`s: weights there change the adjoint, and a real `domain` keeps the unknown real
+    or `ArraySpace`s: their inner products change the adjoint, and a real `domain` keeps the unknown real
     under a complex operator. `norm` declares a bound on ‖op‖, and `name` is shown by `explain`.
     With `check=False` a map runs, uncertified, even if its adjoint fails the test on first use.
+    With `axis`, a matrix acts along that axis of an array, whose shape is `domain` or else follows
+    from the data and maps around it.
 
     >>> import numpy as np
     >>> linear(np.array([[1.0, 2.0], [0.0, 1.0]])).H([1.0, 1.0])
     array([1., 3.])
     """
     L = _wrap(op)
+    if axis is not None:
+        L = _along_axis(L, axis, domain, codomain)
+        if L.domain is None and (name is not None or norm is not None):
+            raise ValueError("With `axis`, a `name` or `norm` needs the `domain` too. Pass it.")
     device = getattr(domain, "backend", HOST)
     for part in () if check and device.is_host else L.foreign_parts():
         if not check:
@@ -80,10 +105,21 @@ def linear(
     return L if norm is None else L.with_norm(norm)
 
 
+def _along_axis(L: LinearMap, axis: int, domain: object, codomain: object) -> LinearMap:
+    if not isinstance(L, Matrix):
+        raise TypeError(f"`axis` applies to a dense or sparse matrix, not to {L!r}.")
+    if not isinstance(axis, numbers.Integral):
+        raise TypeError(f"`axis` must be a whole number, not {axis!r}.")
+    along = AlongAxis(L, int(axis))
+    if (shape := shape_of_space(as_space(domain, "domain"))) is not None:
+        return along.on(shape)
+    shape = shape_of_space(as_space(codomain, "codomain"))
+    return along if shape is None else along.on(shape, adjoint=True)
+
+
 def _wrap(op: Any) -> LinearMap:
     if isinstance(op, LinearMap):
-        op.require_spaces()
-        return op
+        return op.carried()
     if isinstance(op, type):
         raise TypeError(f"`{op.__name__}` is a class. Call it, as in `{op.__name__}(...)`.")
     if is_odl(op):
@@ -101,12 +137,17 @@ def _wrap(op: Any) -> LinearMap:
 
 def _reframe(L: LinearMap, domain: Any, codomain: Any) -> LinearMap:
     source, target = as_space(domain, "domain"), as_space(codomain, "codomain")
+    if is_unfitted(L):
+        L = fitted(L, source.shape) if source else fitted(L.H, target.shape).H
     if L.domain is None:
         plain = ArraySpace((source or target).shape)
         L = Combination(L.terms, plain, plain)
     for name, new, old in (("domain", source, L.domain), ("codomain", target, L.codomain)):
         if not isinstance(old, ArraySpace) or not isinstance(new or old, ArraySpace):
             raise TypeError(f"`{name}` applies to maps between arrays. Set it for each block.")
+        if new is not None and not new.matches(old):
+            for space in filter(None, (old.opaque, new.opaque)):
+                raise NeedsArrays(f"`linear(op, {name}=...)`", space)
         if new is not None and new.size != old.size:
             raise ValueError(
                 f"`{name}` has {new.size} entries, but the {name} of {L!r} has {old.size}."
@@ -131,10 +172,39 @@ def _framed(L: LinearMap, domain: ArraySpace, codomain: ArraySpace, real: bool) 
         ((chain, c),) = L.terms.items()
         if len(chain) == 1 and chain[0].domain is not None:
             return c * _framed(chain[0], domain, codomain, real)
-    weighted = any(space.weights is not None for space in (domain, codomain, L.domain, L.codomain))
+    spaces = domain, codomain, L.domain, L.codomain
+    if any(space.gram is not None for space in spaces) and not real:
+        return _framed_by_gram(L, domain, codomain)
+    weighted = not all(space.is_euclidean for space in spaces)
     if isinstance(L, Adjoint) and not real and not weighted:
         return _framed(L.of, codomain, domain, real).H
     if is_deep(L):
         while isinstance(L, Reframed):
             real, L = real or L.real_domain, L.inner
     return Reframed(L, domain, codomain, real)
+
+
+def _framed_by_gram(L: LinearMap, domain: ArraySpace, codomain: ArraySpace) -> LinearMap:
+    """Replace the frames at the ends of `L`, since each one costs its adjoint a solve."""
+    if isinstance(L, Reframed) and not L.real_domain:
+        return _framed(L.inner, domain, codomain, False)
+    if L.terms.keys() <= {()}:
+        plain = Combination(L.terms, L.domain.euclidean, L.domain.euclidean)
+        if domain.matches(codomain) and domain.shape == L.domain.shape:
+            return Combination(L.terms, domain, codomain)
+        return Reframed(plain, domain, codomain, False)
+    if isinstance(L, Combination) and len(L.terms) == 1 and len(next(iter(L.terms))) > 1:
+        ((chain, c),) = L.terms.items()
+        first, *middle, last = chain
+        if first.domain is not None and last.domain is not None:
+            product = _framed(last, domain, last.codomain, False)
+            for atom in (*reversed(middle), _framed(first, first.domain, codomain, False)):
+                product = atom @ product
+            return c * product
+    return Reframed(L, domain, codomain, False)
+
+
+def to_euclidean(space: ArraySpace) -> LinearMap:
+    """Return the identity from `space` to the same arrays with the plain inner product."""
+    plain = space.euclidean
+    return Identity(space) if space is plain else Reframed(Identity(plain), space, plain, False)

@@ -3,18 +3,20 @@
 import abc
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
+import numpy as np
 
 from operators.foundation.display import as_html, block_text
 from operators.maps.base import LinearMap
 from operators.maps.scalings import is_scaling, scaling, scaling_range
-from operators.maps.wrap import is_operator, linear
-from operators.monotone.base import MonotoneOperator
+from operators.maps.wrap import MapLike, is_operator, linear
+from operators.metrics.whole import WholeMetric, checked_spectrum
+from operators.monotone.base import MonotoneOperator, metric_of_step
 from operators.monotone.linear import as_monotone
 from operators.pieces import Piece, applied_to_blocks, entry_pieces, map_pieces, square_entries
-from spaces.arrays.backend import Array
+from spaces.arrays.backend import Array, shape_of
 from spaces.arrays.inputs import as_number
 from spaces.hooks import Hook
 from spaces.product import Path
@@ -27,28 +29,49 @@ class Metric(abc.ABC):
 
     Wherever a metric is asked for, a number, an array of per-entry weights or a linear map
     will do; `metric` makes the same conversion. Steps are the reciprocals of the diagonal.
+
+    To write your own, subclass it with `__call__(z)`, which must be linear. It may add `solve(v)`
+    for P⁻¹v, and `spectrum = (lo, hi)`, which declares P symmetric with eigenvalues in that range.
     """
 
     __array_ufunc__ = None
 
-    @abc.abstractmethod
+    if TYPE_CHECKING:
+
+        @property
+        def spectrum(self) -> tuple[float, float] | None: ...
+
+    else:
+        spectrum = None
+
+    def __call__(self, z: Array) -> Array:
+        """Return Pz."""
+        return applied_to_blocks(self, z)
+
+    def solve(self, v: Array) -> Array:
+        """Return the z with Pz = v."""
+        return solved_with(self, v)
+
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         """Return the blocks of the metric, placed at `row` and `column`."""
-
-    def __call__(self, z: Any) -> Any:
-        return applied_to_blocks(self, z)
+        if type(self).__call__ is Metric.__call__:
+            raise TypeError(f"{type(self).__name__} needs a `__call__(z)` that returns Pz.")
+        if row != column:
+            raise ValueError(f"{self!r} stands off the diagonal of P. Use a linear map there.")
+        inverse = None if type(self).solve is Metric.solve else self.solve
+        return [Piece(row, row, WholeMetric(self, inverse, checked_spectrum(self.spectrum, self)))]
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether the metric is linear and, by its structure, equal to its adjoint."""
-        return has_symmetry(self)
+        """Whether the metric is linear and known to equal its adjoint."""
+        return has_symmetry(self, None)
 
-    def inner(self, u: Any, v: Any) -> float:
+    def inner(self, u: Array, v: Array) -> float:
         """Return ⟨Pu, v⟩, which is an inner product only for a symmetric P."""
-        if not self.is_symmetric:
+        if not has_symmetry(self, u):
             raise ValueError(
                 "This metric is not symmetric, so it has no inner product or norm. Measure in a "
-                "symmetric one, such as its diagonal."
+                "symmetric one, such as its diagonal. A class of your own declares its `spectrum`."
             )
         return paired(self, u, v)
 
@@ -71,6 +94,30 @@ class Metric(abc.ABC):
         return MetricSum(((as_number(factor, "the factor of a metric", above=0), self),))
 
     __rmul__ = __mul__
+
+    def __truediv__(self, step: float) -> "Metric":
+        return self * (1 / as_number(step, "the divisor of a metric", above=0))
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+@built_in
+class Multiple(float, Metric):  # type: ignore[misc]
+    """c·I, as an operator's own `resolvent` gets it: a number that can also be called."""
+
+    def __array_ufunc__(  # type: ignore[override]
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Array:
+        plain = (float(x) if isinstance(x, Multiple) else x for x in inputs)
+        return getattr(ufunc, method)(*plain, **options)
+
+    def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
+        return map_pieces(scaling(float(self), "P"), row, column)
+
+    @property
+    def spectrum(self) -> tuple[float, float]:
+        return float(self), float(self)
 
 
 @built_in
@@ -136,7 +183,10 @@ class BlockMetric(Metric):
     _repr_html_ = as_html
 
 
-def metric(value: Any, name: str = "P") -> Metric:
+MetricLike: TypeAlias = Metric | MapLike | tuple["MetricLike", ...]
+
+
+def metric(value: MetricLike, name: str = "P") -> Metric:
     """Return the `Metric` for a number, per-entry weights, a linear map, or a tuple of these.
 
     A tuple is block diagonal. A plain array always means weights: wrap a matrix in `linear`.
@@ -148,6 +198,10 @@ def metric(value: Any, name: str = "P") -> Metric:
         entries = {(k, k): metric(part, f"{name}[{k}]") for k, part in enumerate(value)}
         result.__attrs_init__(entries, len(value))
         return result
+    if callable(value) and not is_operator(value):
+        raise TypeError(
+            f"`{name}` is a plain callable. Make it the `__call__` of a `Metric` subclass."
+        )
     if isinstance(value, list) and value and isinstance(value[0], list):
         raise TypeError(f"`{name}` is a list of rows. Write `BlockMetric(rows)`.")
     L = linear(value) if is_operator(value) else scaling(value, name)
@@ -168,5 +222,11 @@ def _refuse_metric(P: Metric, name: str) -> MonotoneOperator:
     raise TypeError(f"`{name}` is a metric. The operator comes first: `proximal_point(A, P)`.")
 
 
-has_symmetry: Hook[[Metric], bool] = Hook()
+@metric_of_step.define
+def _metric_of_step(step: Array) -> Metric:
+    return metric(1 / step) if shape_of(step) else Multiple(1 / float(step))
+
+
+has_symmetry: Hook[[Metric, Array], bool] = Hook()  # On vectors like this one, if it is not None.
+solved_with: Hook[[Metric, Array], Array] = Hook()
 paired: Hook[[Metric | None, Array, Array], float] = Hook()  # ⟨Pu, v⟩; None is the identity.

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import attrs
@@ -10,21 +10,22 @@ import numpy as np
 
 from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum, attribute_data, brief
+from operators.foundation.formulas import run_formula
 from operators.functions.base import Function
 from operators.maps.scalings import scaling
 from operators.metrics.base import Metric
-from operators.pieces import FieldEntry, Piece
+from operators.metrics.whole import WholeMetric
+from operators.pieces import Field, FieldEntry, Piece
 from spaces.arrays.backend import Array, Namespace, dtype_of, extremes, is_complex, namespace
 from spaces.arrays.inputs import as_finite, as_positive
 from spaces.graph.primitives import inner
-from spaces.graph.routine import Author, Routine, traced_or_called
 from spaces.hooks import Hook
 from spaces.product import Path
 from spaces.trust import built_in, is_built_in
 
 
 @built_in
-class Generator(Metric):
+class Generator(Metric, Field):
     """A strictly convex J, with the divergence B(u, v) = J(u) − J(v) − ⟨∇J(v), u − v⟩.
 
     As a metric it is ∇J, so `J / tau` can be a diagonal block of a `BlockMetric`. A Bregman step
@@ -33,7 +34,8 @@ class Generator(Metric):
     To write your own, subclass it with three formulas on the array namespace `xp`: `potential`
     is J, `mirror` is ∇J and `inverse` undoes `mirror`. Declare the open interval `bounds` in
     which entries lie, and whether J is `separable`, a sum over entries: then it has the proxes
-    of boxes, simplices and `L1`. Certificates use `strong_convexity`.
+    of boxes, simplices and `L1`. Certificates use `strong_convexity`. For other functions
+    override `prox`, and for a smooth term that suits J declare `relative_smoothness`.
     """
 
     bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
@@ -67,11 +69,19 @@ class Generator(Metric):
         return self.value(u) - self.value(v) - float(inner(self.apply(v), u - v))
 
     def prox(self, f: Function, v: Any, step: Any = 1.0) -> Array:
-        """Return the minimiser of step·f(x) + B(x, v)."""
+        """Return the minimiser of step·f(x) + B(x, v).
+
+        A subclass that overrides it is asked in every Bregman step, and may leave the functions
+        that it does not know to `super().prox`.
+        """
         v = self.checked(v, "`v`")
         for datum in f.data():
             datum.check_fits(tuple(v.shape), "`v`")
         return prox_under(self, f, v, step)
+
+    def relative_smoothness(self, h: Function) -> float | None:
+        """Return an L for which L·J − h is convex, or None. Certificates take your word for it."""
+        return None
 
     def checked(self, x: Any, name: str, *, closed: bool = False) -> Array:
         """Return `x` as an array, after refusing entries outside the domain."""
@@ -135,22 +145,11 @@ class Generator(Metric):
 
     def apply(self, *blocks: Array) -> Array:
         """Return ∇J of a clean, perhaps symbolic, array."""
-        return self._run("mirror", self.mirror, blocks[0])
+        return run_formula(self, "mirror", self.mirror, blocks[0])
 
     def point(self, m: Array) -> Array:
         """Return the point with the clean, perhaps symbolic, mirror coordinates `m`."""
-        return self._run("inverse", self.inverse, m)
-
-    def _run(self, what: str, formula: Callable[..., Array], argument: Array) -> Array:
-        author = Author.LIBRARY if self.origin is Origin.PROVED else Author.USER
-        routine = Routine(
-            lambda x: formula(namespace(x), x),
-            (id(self), what),
-            f"`{what}` of {self!r}",
-            "",
-            author,
-        )
-        return traced_or_called(formula, routine, argument)
+        return run_formula(self, "inverse", self.inverse, m)
 
 
 @built_in
@@ -168,6 +167,8 @@ class Stepped(Metric):
             entry = piece.entry
             if isinstance(entry, FieldEntry):
                 yield piece._replace(entry=attrs.evolve(c * entry, chain=chain + entry.chain))
+            elif isinstance(entry, WholeMetric) and chain:
+                raise TypeError(f"{self.metric!r} takes one step, and not one for each entry.")
             else:
                 yield piece._replace(entry=weight @ entry if chain else c * entry)
 

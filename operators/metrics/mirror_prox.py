@@ -1,5 +1,6 @@
 """Bregman proxes, in mirror coordinates: from m to the x with m ∈ ∇J(x) + step·∂f(x)."""
 
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,7 @@ from operators.metrics.generator import Generator, prox_under
 from operators.metrics.generators import BurgEntropy, Entropy, PNorm
 from spaces.arrays.backend import Array, Namespace, Shape, extremes, like, namespace, shape_of
 from spaces.graph.routine import Author, Routine
-from spaces.trust import built_in
+from spaces.trust import built_in, is_built_in
 
 _BISECTIONS = 80
 
@@ -36,9 +37,21 @@ class MirrorProx:
     penalty: L1 | KL | None = None
     weight: Array = 1.0
     constraint: Box | Simplex | None = None
+    is_own: bool = False  # The generator's `prox` is asked, and the rest only describes f.
 
     @staticmethod
     def of(J: Generator, f: Function | None) -> "MirrorProx":
+        """Return the prox of `f` under J, which is the generator's own if it has one."""
+        is_own = type(J).prox is not Generator.prox and not is_built_in(J)
+        if not is_own or f is None:
+            return MirrorProx.derived(J, f)
+        try:
+            return attrs.evolve(MirrorProx.derived(J, f), is_own=True)
+        except Unavailable:
+            return MirrorProx(J, f, is_own=True)
+
+    @staticmethod
+    def derived(J: Generator, f: Function | None) -> "MirrorProx":
         """Take `f` apart, or refuse it if it has no prox under J."""
         affine, penalties, constraints = [], [], []
         for term in () if f is None else summands(f):
@@ -60,7 +73,8 @@ class MirrorProx:
         if max(len(penalties), len(constraints)) > 1 or not _pairs(J, penalty, constraint):
             raise Unavailable(
                 f"{f!r} has no Bregman prox under {J!r}. {_partners(J)}. Move the other terms into "
-                "the coupling or the smooth part, or leave this block Euclidean."
+                "the coupling or the smooth part, leave this block Euclidean, or give a generator "
+                "of your own a `prox`."
             )
         low, high = J.bounds
         if isinstance(constraint, Box) and (
@@ -75,6 +89,11 @@ class MirrorProx:
     def __call__(self, m: Array, step: Array) -> tuple[Array, Array]:
         """Return x and ∇J(x)."""
         xp, J = namespace(m), self.generator
+        if self.is_own and self.function is not None:
+            prox, label = functools.partial(J.prox, self.function), f"the prox under {J!r}"
+            routine = Routine(prox, self, label, "it is a method of yours", Author.USER)
+            x = routine(J.inside(J.point(m)), step)
+            return x, J.apply(J.inside(x))
         for term in self.affine:
             base, weight = unscaled(term)
             if isinstance(base, Linear):  # Its gradient is at hand, and need not be written out.
@@ -146,7 +165,7 @@ class MirrorProx:
 
 @prox_under.define
 def _prox(J: Generator, f: Function, v: Array, step: Array) -> Array:
-    prox = MirrorProx.of(J, f)
+    prox = MirrorProx.derived(J, f)
     with np.errstate(all="ignore"):
         return finish(prox(J.apply(v), checked_step(step, v, prox))[0], v)
 

@@ -3,33 +3,40 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import finish
-from operators.foundation.data import Datum, Sizes, attribute_data
-from operators.foundation.formulas import Unavailable
+from operators.foundation.data import Datum, attribute_data
+from operators.foundation.formulas import Unavailable, run_formula
 from operators.maps.base import Terms
+from operators.maps.base.combination import Combination
+from operators.maps.base.partners import AddsMaps
 from operators.monotone.resolvent import Resolvent
-from operators.pieces import Piece
-from spaces import ArraySpace
-from spaces.arrays.backend import Array, Namespace, Shape, namespace
-from spaces.arrays.inputs import as_array
-from spaces.distributed.exchange import returned
-from spaces.graph.routine import Author, Routine, traced_or_called
+from operators.pieces import Field, Piece, applied_to_blocks
+from spaces import ArraySpace, ProductSpace, Space
+from spaces.array import carried
+from spaces.arrays.backend import Array, Namespace, namespace
+from spaces.arrays.tuples import VectorTuple, flat
+from spaces.graph.routine import Author, Routine
+from spaces.handover import returned, taken
 from spaces.hooks import Hook
-from spaces.product import Path
+from spaces.product import Path, leaves
 from spaces.trust import built_in, is_built_in
 
 
 @built_in
-class MonotoneOperator(abc.ABC):
+class MonotoneOperator(Field, AddsMaps, abc.ABC):
     """A maximally monotone operator: `A.resolvent(P)`, `A.inverse`, `c * A`, `A + B`.
 
     A single-valued one can be called. To write your own, use `from_resolvent` or
     `from_callable`, or subclass it with `formula(xp, v, step)`, which returns (I + step·A)⁻¹v,
-    or with `value(xp, x)`. Formulas are traced and fused like those of a `Function`.
+    or with `value(xp, x)`. Formulas are traced and fused like those of a `Function`. Or
+    override `resolvent(P)`, which a sweep then calls with the operator's diagonal block of P.
+
+    It must be monotone in the inner product of its block. The attribute `space` fixes that: a
+    `ProductSpace` makes `v` a tuple, and your own `Space` makes it one of your vectors.
     """
 
     __array_ufunc__ = None
@@ -44,15 +51,20 @@ class MonotoneOperator(abc.ABC):
         def lipschitz(self) -> float | None: ...
         @property
         def cocoercivity(self) -> float: ...
+        @property
+        def space(self) -> Space | None: ...
 
     else:
+        space = None  # Where the operator acts, if that is fixed.
         separable = False  # Acts on each entry alone, so that the step may differ per entry.
         strong_monotonicity = 0.0
         lipschitz = None
         cocoercivity = 0.0  # β with ⟨Ax − Ay, x − y⟩ ≥ β‖Ax − Ay‖².
 
     def __call__(self, x: Any) -> Any:
-        given, x = x, as_array(x, "x")
+        if isinstance(x, VectorTuple) or isinstance(self.space, ProductSpace):
+            return applied_to_blocks(self, x)
+        given, x = x, taken(x, "x", self.space)
         for datum in self.data():
             datum.check_fits(tuple(x.shape), "`x`")
         return returned(finish(self.apply(x), x), given)
@@ -62,7 +74,11 @@ class MonotoneOperator(abc.ABC):
 
         `implicit=True` allows inner iterations where P + A is not triangular.
         """
-        return planned_resolvent(self, P, implicit)
+        if not self.has_own_resolvent:
+            return planned_resolvent(self, P, implicit)
+        if not self._has_formula:  # A subclass has asked `super()`.
+            raise Unavailable(f"{self!r} has no `formula` from which to derive a resolvent.")
+        return planned_resolvent(by_formula(self), P, implicit)
 
     @property
     def inverse(self) -> MonotoneOperator:
@@ -87,31 +103,21 @@ class MonotoneOperator(abc.ABC):
         """Return A − A(0), if A is affine."""
         return None
 
-    def sizes(self, shape: Shape) -> Sizes:
-        """Return the norms of x and Ax that the data suggest."""
-        return Sizes()
-
     def data(self) -> Iterable[Datum]:
         """Return the arrays inside the operator."""
         return attribute_data(self)
 
     def within(self, space: ArraySpace) -> MonotoneOperator:
-        """Return the operator as it acts in `space`, whose weights change a subdifferential."""
+        """Return the operator as it acts in `space`, whose inner product changes a subdifferential."""
         return self
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         """Return the summands and blocks of the operator, placed at `row` and `column`."""
-        return [Piece(row, column, self)]
-
-    @property
-    def is_subdifferential(self) -> bool:
-        """Whether it is the subdifferential of some convex function, known or not."""
-        return False
-
-    @property
-    def space(self) -> Any:
-        """The space that the operator acts on, if a map inside it fixes one."""
-        return None
+        if not isinstance(self.space, ProductSpace):
+            return [Piece(row, column, self)]
+        spaces = [(row + path, carried(space)) for path, space in leaves(self.space)]
+        empty = (Piece(path, path, Combination({}, space, space)) for path, space in spaces)
+        return [Piece(row, column, self), *empty]
 
     @property
     def monotone(self) -> Origin | None:
@@ -137,6 +143,10 @@ class MonotoneOperator(abc.ABC):
     @property
     def has_resolvent(self) -> bool:
         """Whether the resolvent is explicit."""
+        return self._has_formula or self.has_own_resolvent
+
+    @property
+    def _has_formula(self) -> bool:
         return type(self).formula is not MonotoneOperator.formula
 
     @property
@@ -145,29 +155,37 @@ class MonotoneOperator(abc.ABC):
         return type(self).value is not MonotoneOperator.value
 
     @property
-    def symbol(self) -> str:
-        """What stands for the operator in derived updates."""
-        return repr(self)
+    def has_own_resolvent(self) -> bool:
+        """Whether a subclass overrides `resolvent`, and so takes any block of P."""
+        return type(self).resolvent is not MonotoneOperator.resolvent
+
+    def missing_resolvent(self, where: str) -> Unavailable:
+        """Return the error for a sweep that needs a resolvent which the operator lacks."""
+        return Unavailable(
+            f"In {where}, {self!r} has no explicit resolvent. Give each of its terms a block of "
+            "its own, or move a smooth one to `forward`."
+        )
 
     # What the library calls: the formulas, traced where they can be.
 
     def resolve(self, v: Array, step: Array) -> Array:
         """Return (I + step·A)⁻¹v for a clean, perhaps symbolic, array."""
-        return self._run("resolvent", self.formula, v, step)
+        if self._has_formula or not self.has_own_resolvent:
+            return self._run("resolvent", self.formula, v, step)
 
-    def apply(self, x: Array) -> Array:
-        """Return Ax for a clean, perhaps symbolic, array."""
-        return self._run("value", self.value, x)
+        def ask(v: Array, step: Array) -> Array:
+            return self.resolvent(metric_of_step(step))(v)
 
-    def _run(self, what: str, formula: Any, *args: Any) -> Array:
+        label, reason = f"the resolvent of {self!r}", "it is a method of yours"
+        return Routine(ask, (id(self), "resolvent"), label, reason, Author.USER)(v, step)
+
+    def apply(self, *blocks: Array) -> Array:
+        return self._run("value", self.value, blocks[0])
+
+    def _run(self, what: str, formula: Callable[..., Array], *args: Array) -> Array:
         if is_built_in(self):  # Our parts are traced one by one.
-            return formula(namespace(args[0]), *args)
-
-        def on_arrays(*arrays: Any) -> Array:
-            return formula(namespace(arrays[0]), *arrays)
-
-        routine = Routine(on_arrays, (id(self), what), f"the {what} of {self!r}", "", Author.USER)
-        return traced_or_called(formula, routine, *args)
+            return formula(namespace(flat(args[0])[0]), *args)
+        return run_formula(self, what, formula, *args)
 
     def __mul__(self, factor: Any) -> MonotoneOperator:
         return scaled_operator(self, factor)
@@ -183,6 +201,8 @@ class MonotoneOperator(abc.ABC):
         return type(self).__name__
 
 
+by_formula: Hook[[MonotoneOperator], MonotoneOperator] = Hook()  # Without its own `resolvent`.
+metric_of_step: Hook[[Array], Array] = Hook()
 inverse_of: Hook[[MonotoneOperator], MonotoneOperator] = Hook()
 scaled_operator: Hook[[MonotoneOperator, float], MonotoneOperator] = Hook()
 operator_sum: Hook[[MonotoneOperator, object], MonotoneOperator] = Hook()

@@ -11,13 +11,20 @@ from operators.foundation.data import Datum, Sizes
 from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Composite, Extent, Nested, is_deep
 from operators.maps.base import Terms, accumulate
-from operators.monotone.base import MonotoneOperator, inverse_of, operator_sum, scaled_operator
+from operators.monotone.base import (
+    MonotoneOperator,
+    by_formula,
+    inverse_of,
+    operator_sum,
+    scaled_operator,
+)
 from operators.monotone.blocks import BlockOperator
 from operators.monotone.linear import LinearOperator, as_monotone
 from operators.pieces import Piece, applied_to_blocks
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Namespace, Shape
 from spaces.arrays.inputs import as_number, is_number
+from spaces.arrays.tuples import flat, shaped_like
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -105,6 +112,9 @@ class _Derived(MonotoneOperator, Nested):
     def has_resolvent(self) -> bool:
         return self.of.has_resolvent
 
+    def missing_resolvent(self, where: str) -> Unavailable:
+        return self.of.missing_resolvent(where)
+
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
@@ -125,7 +135,7 @@ class Inverse(_Derived):
         return self.of.solve(x, 0.0, 1.0)
 
     def within(self, space: ArraySpace) -> MonotoneOperator:
-        return self if space.weights is None else Inverse(self.of.within(space))
+        return self if space.is_euclidean else Inverse(self.of.within(space))
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         inside = list(self.of.pieces(row, column))
@@ -169,7 +179,7 @@ class Scaled(_Derived):
         return self.factor * self.of.apply(x)
 
     def within(self, space: ArraySpace) -> MonotoneOperator:
-        return self if space.weights is None else Scaled(self.of.within(space), self.factor)
+        return self if space.is_euclidean else Scaled(self.of.within(space), self.factor)
 
     def sizes(self, shape: Shape) -> Sizes:
         return self.of.sizes(shape).scaled(self.factor)
@@ -224,7 +234,8 @@ class Sum(MonotoneOperator, Composite):
             raise Unavailable(f"The sum {self!r} has no explicit resolvent.")
         simple, others = self._split
         shrink = 1 / (1 + step * sum((term.linear_part() or {}).get((), 0.0) for term in simple))
-        v = (v - step * sum((term.apply(xp.zeros_like(v)) for term in simple), 0.0)) * shrink
+        zero = shaped_like(v, map(xp.zeros_like, flat(v)))
+        v = (v - step * sum((term.apply(zero) for term in simple), 0.0)) * shrink
         return others[0].resolve(v, step * shrink) if others else v
 
     def value(self, xp: Namespace, x: Array) -> Array:
@@ -247,7 +258,7 @@ class Sum(MonotoneOperator, Composite):
         return [datum for term in self.terms for datum in term.data()]
 
     def within(self, space: ArraySpace) -> MonotoneOperator:
-        return self if space.weights is None else Sum(tuple(t.within(space) for t in self.terms))
+        return self if space.is_euclidean else Sum(tuple(t.within(space) for t in self.terms))
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         return [piece for term in self.terms for piece in term.pieces(row, column)]
@@ -289,4 +300,19 @@ class Sum(MonotoneOperator, Composite):
         return " + ".join(map(repr, self.terms))
 
 
+@built_in
+class _ByFormula(Scaled):
+    """An operator whose own `resolvent` is not asked."""
+
+
 inverse_of.define(Inverse)
+by_formula.define(lambda A: _ByFormula(A, 1.0))
+
+
+def own_resolvent(A: MonotoneOperator | None) -> tuple[MonotoneOperator, float] | None:
+    """Return B and c, if A = c·B for a B that overrides `resolvent`."""
+    factor = 1.0
+    while isinstance(A, Scaled) and not isinstance(A, _ByFormula):
+        factor *= A.factor
+        A = A.of
+    return (A, factor) if A is not None and A.has_own_resolvent else None

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 
@@ -14,13 +14,23 @@ from operators.maps.blocks import BlockMap
 from operators.maps.scalings import is_scaling, scaling, scaling_entries
 from operators.maps.solves.eigenvalues import lowest_eigenvalue
 from operators.maps.solves.systems import LinearSystem
-from operators.maps.wrap import is_operator, linear
+from operators.maps.wrap import MapLike, is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.pieces import Piece, map_pieces
 from spaces.arrays.backend import Array, Namespace, shape_of
 from spaces.arrays.inputs import as_number, is_number
 from spaces.product import Path
 from spaces.trust import built_in
+
+
+class HasSubdifferential(Protocol):
+    """A `Function`."""
+
+    @property
+    def subdifferential(self) -> MonotoneOperator: ...
+
+
+OperatorLike: TypeAlias = MonotoneOperator | HasSubdifferential | MapLike
 
 
 @functools.singledispatch

@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from spaces.arrays.opaque import Opaque, OpaqueAxis
 from spaces.distributed.scattered import Scattered
 
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
-_ON_HOST = (np.ndarray, np.generic, float, int, complex, Scattered)
+_ON_HOST = (np.ndarray, np.generic, float, int, complex, Scattered, Opaque)
 _PIECE = 2**17
 _NO_CONTEXT = contextlib.nullcontext()
 
@@ -26,6 +27,11 @@ class Symbolic:
 
     def __array_namespace__(self) -> Namespace:
         raise NotImplementedError
+
+    @property
+    def bare(self) -> "Symbolic":
+        """The array as the library computes with it, without what makes it convenient for users."""
+        return self
 
     def lifted(self, data: Array) -> "Symbolic":
         """Return a number or an array of data as a symbolic array beside this one."""
@@ -111,6 +117,8 @@ class Backend:
 
     def zeros(self, shape: Shape, dtype: np.dtype) -> Array:
         """Return a new contiguous array of zeros."""
+        if shape and isinstance(axis := shape[0], OpaqueAxis):
+            return Opaque(axis, axis.space.zeros())
         with self.selected():
             return self.xp.zeros(shape, dtype=self.native(dtype), device=self.device)
 
@@ -119,6 +127,8 @@ class Backend:
         if is_device_array(value):
             with self.selected():
                 return self.xp.astype(value, self.native(dtype), copy=False)
+        if isinstance(value, Opaque):
+            return value
         if isinstance(value, Scattered):
             return value.astype(dtype, copy=False)
         on_host = np.asarray(value, dtype=dtype, order="C")
@@ -171,7 +181,7 @@ def operand(data: Array, x: Array) -> Array:
 
 def copy(value: Array) -> Array:
     """Return a new array with the entries of `value`."""
-    if isinstance(value, (np.ndarray, Scattered)):
+    if isinstance(value, (np.ndarray, Scattered, Opaque)):
         return value.copy()
     backend = Backend.of(value)
     with backend.selected():
@@ -188,7 +198,9 @@ def extremes(value: Array) -> tuple[float, float]:
 
 
 def largest_magnitude(value: Array) -> float:
-    """Return max |value|, or NaN if an entry is NaN."""
+    """Return max |value|, or NaN if an entry is NaN. For a vector without entries it is the norm."""
+    if isinstance(value, Opaque):
+        return float(value.space.norm(value.held))
     if isinstance(value, Scattered):
         return value.layout.team.largest([largest_magnitude(value.local)])[0]
     if isinstance(value, np.ndarray) and value.size > _PIECE and value.flags.c_contiguous:
@@ -213,3 +225,8 @@ class Resident:
         if key not in self._copies:
             self._copies[key] = like(self.data, x)
         return self._copies[key]
+
+
+def is_sparse(value: object) -> bool:
+    """Say whether `value` is a sparse matrix of SciPy or CuPy, without importing either."""
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")

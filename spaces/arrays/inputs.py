@@ -11,6 +11,7 @@ from spaces.arrays.backend import (
     Array,
     Backend,
     Shape,
+    Symbolic,
     dtype_of,
     extremes,
     is_complex,
@@ -18,11 +19,14 @@ from spaces.arrays.backend import (
     largest_magnitude,
     shape_of,
 )
+from spaces.arrays.opaque import Opaque, opaque_space
 from spaces.distributed.scattered import imported, is_distributed, layout_of
 
 
 def as_array(value: Any, name: str) -> Array:
     """Return `value` as a float32, float64 or complex array, without copying a clean one."""
+    if isinstance(value, (Symbolic, Opaque)):
+        return value.bare if isinstance(value, Symbolic) else value
     if not is_device_array(value):
         value = _as_numpy(value, name)
     dtype = dtype_of(value)
@@ -56,8 +60,15 @@ def _as_numpy(value: Any, name: str) -> Array:
     except ValueError as error:
         raise ValueError(f"`{name}` is not a rectangular array of numbers: {error}") from None
     if array.dtype == object:
-        raise TypeError(f"`{name}` must be an array of numbers, not {type(value).__name__}.")
+        raise TypeError(f"`{name}` must be an array of numbers, not {wrong_kind(value)}")
     return array
+
+
+def wrong_kind(value: object) -> str:
+    """Return the type of a wrong argument as the end of a sentence, with advice if it is a map."""
+    is_map = callable(value) and hasattr(value, "H")
+    advice = " For a function of a linear map write `g @ L`, as in `L1() @ L`." if is_map else ""
+    return f"{type(value).__name__}.{advice}"
 
 
 def _hides_entries(value: Any) -> bool:
@@ -68,8 +79,12 @@ def _hides_entries(value: Any) -> bool:
 
 def as_finite(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
     """Return `as_array(value)`, refusing NaN and, unless allowed, infinite entries."""
+    if value is None and allow_infinite:
+        raise TypeError(
+            f"`{name}` is None. For no bound, pass `np.inf` or `-np.inf`, or leave it out."
+        )
     array = as_array(value, name)
-    largest = largest_magnitude(array)
+    largest = 0.0 if isinstance(array, Symbolic) else largest_magnitude(array)
     if math.isnan(largest) or (math.isinf(largest) and not allow_infinite):
         raise ValueError(
             f"`{name}` contains {'NaN' if math.isnan(largest) else 'infinite'} entries, which "
@@ -83,7 +98,7 @@ def as_data(value: Any, name: str, *, real: bool = False, allow_infinite: bool =
     array = as_finite(value, name, allow_infinite=allow_infinite)
     if real and is_complex(array):
         raise TypeError(f"`{name}` must be real, but it is complex. Pass its real part or modulus.")
-    if array.shape == ():
+    if array.shape == () and not isinstance(array, Symbolic):
         return complex(array) if is_complex(array) else float(array)
     return array
 
@@ -91,8 +106,7 @@ def as_data(value: Any, name: str, *, real: bool = False, allow_infinite: bool =
 def as_positive(value: Any, name: str) -> Array:
     """Return a positive number or an array of positive entries."""
     data = as_data(value, name, real=True)
-    smallest = extremes(data)[0]
-    if smallest <= 0:
+    if not isinstance(data, Symbolic) and (smallest := extremes(data)[0]) <= 0:
         found = "has the entry" if shape_of(data) else "is"
         raise ValueError(f"`{name}` must be positive, but it {found} {smallest:g}.")
     return data
@@ -103,7 +117,7 @@ def as_number(
 ) -> float:
     """Return a finite Python float within the given bounds."""
     if not is_number(value):
-        raise TypeError(f"`{name}` must be a real number, not {type(value).__name__}.")
+        raise TypeError(f"`{name}` must be a real number, not {wrong_kind(value)}")
     number = float(value)
     if not math.isfinite(number):
         raise ValueError(f"`{name}` must be finite, but it is {number}.")
@@ -132,6 +146,8 @@ def is_number(value: object) -> bool:
 
 def as_shape(value: Any, name: str = "shape") -> Shape:
     """Return a tuple of positive Python integers."""
+    if isinstance(value, tuple) and opaque_space(value) is not None:
+        return value
     try:
         shape = tuple(operator.index(n) for n in (value if np.ndim(value) else (value,)))
     except (TypeError, ValueError):
@@ -146,5 +162,7 @@ def as_shape(value: Any, name: str = "shape") -> Shape:
 
 def broadcasts_to(small: Shape, shape: Shape) -> bool:
     """Say whether an array of shape `small` can stand for one of shape `shape`."""
+    if opaque_space(small) is not None or opaque_space(shape) is not None:
+        return small in ((), shape)
     pairs = zip(reversed(small), reversed(shape), strict=False)
     return len(small) <= len(shape) and all(m in (1, n) for m, n in pairs)

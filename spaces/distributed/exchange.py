@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spaces.distributed.scattered import Scattered, is_distributed
+from spaces.distributed.scattered import Scattered
 from spaces.distributed.team import Ranks
 
 
@@ -25,10 +25,3 @@ def exported(array: Any, team: Ranks) -> Any:
     return DistributedArray(
         array.shape, team.base, axis=axis, local_array=array.local, local_shapes=shapes
     )
-
-
-def returned(result: Any, argument: Any) -> Any:
-    """Return the result of a user's call as a `DistributedArray`, if it or `argument` is one."""
-    if isinstance(result, Scattered) and not isinstance(argument, Scattered):
-        return exported(result, result.layout.team)
-    return exported(result, Ranks.of(argument.base_comm)) if is_distributed(argument) else result

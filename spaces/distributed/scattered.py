@@ -4,7 +4,7 @@ import functools
 import math
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -227,7 +227,7 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def is_distributed(value: object) -> bool:
+def is_distributed(value: object) -> TypeGuard[Any]:
     """Say whether `value` is a `DistributedArray`, or a stack of them."""
     return hasattr(value, "global_shape") and hasattr(value, "base_comm")
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spaces.arrays.backend import Array, Backend, Namespace, Symbolic, floating
+from spaces.arrays.backend import Array, Backend, Namespace, Shape, Symbolic, floating
+from spaces.arrays.opaque import NeedsArrays, opaque_space
 from spaces.graph.operations import ELEMENTWISE, Kind, Op
 from spaces.hooks import Hook
 
@@ -168,8 +169,8 @@ class Graph:
 
     def lift(self, value: Any) -> Node:
         """Return the node for a number or for an array of data."""
-        if isinstance(value, Node):
-            return value
+        if isinstance(value, Symbolic):
+            return cast(Node, value.bare)
         if isinstance(value, (complex, list)):
             value = np.asarray(value)
         kind = str(getattr(value, "dtype", "")).rpartition(".")[2]
@@ -198,8 +199,9 @@ class Graph:
         simpler = _simplify(op, args)
         if simpler is not None:
             return simpler
-        shapes = {arg.shape for arg in args} - {()}
-        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+        shape = _common_shape(arg.shape for arg in args)
+        if (space := opaque_space(shape)) is not None and not _is_linear(op, args):
+            raise NeedsArrays(f"`{op}`", space)
         first = len(args) if rule.kind is Kind.LOGICAL else int(op is Op.WHERE)  # Truth values.
         args[:first] = [arg if arg.dtype == BOOL else arg != 0 for arg in args[:first]]
         if first and all(arg.dtype == BOOL for arg in args):
@@ -224,7 +226,7 @@ class Graph:
         node = self.lift(value)
         if (node.shape, node.dtype) == (shape, dtype) and not node.host:
             return node
-        if np.broadcast_shapes(node.shape, shape) != shape:
+        if _common_shape([node.shape, shape]) != shape:
             raise ValueError(f"An array of shape {node.shape} stands where {shape} is needed.")
         if node.dtype.kind == "c" and dtype.kind != "c":
             raise TypeError("Complex values stand where real ones are needed. Start complex.")
@@ -253,6 +255,25 @@ class Graph:
 
 
 tracer_of: Hook[[Graph], Namespace] = Hook()
+
+
+def _common_shape(shapes: Iterable[Shape]) -> Shape:
+    distinct = set(shapes) - {()}
+    if len(distinct) <= 1:
+        return next(iter(distinct), ())
+    for shape in distinct:
+        if (space := opaque_space(shape)) is not None:
+            raise NeedsArrays("Arithmetic with an array, or with another space's vector,", space)
+    return np.broadcast_shapes(*distinct)
+
+
+def _is_linear(op: Op, args: list[Node]) -> bool:
+    """Say whether a space's `combine` can do an operation."""
+    if op in (Op.ADD, Op.SUBTRACT):
+        return all(arg.shape or (arg.op is Op.NUMBER and arg.info == 0) for arg in args)
+    if op is Op.MULTIPLY:
+        return not all(arg.shape for arg in args)
+    return op is Op.NEGATIVE or (op is Op.DIVIDE and not args[1].shape)
 
 
 def _is_truth(operand: Any, node: Node) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from spaces.arrays.backend import Array, Backend, Namespace, dtype_of, is_complex, namespace
+from spaces.arrays.opaque import Opaque
 from spaces.distributed.halo import across_ranks
 from spaces.distributed.scattered import Scattered, summed
 from spaces.graph.nodes import Node
@@ -14,6 +15,8 @@ def inner(x: Array, y: Array) -> Array:
     """Return Re Σ conj(x)·y, summed in the widest dtype so that squares do not overflow."""
     if isinstance(x, Node):
         return x.graph.node(Op.INNER, [x, x.graph.lift(y)], (), x.graph.wide)
+    if isinstance(x, Opaque):
+        return np.float64(x.space.inner(x.held, y.held))
     if isinstance(x, Scattered) or isinstance(y, Scattered):
         return summed(inner, x, y)
     xp = namespace(x)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from operators.inclusion.mirror import mirror_updates
-from operators.inclusion.start import partials_of
+from operators.inclusion.start import partials_in
 from operators.inclusion.table import Row, settled_sum
 from operators.inclusion.updates import Values
 from spaces.arrays.backend import Array, dtype_of, like
@@ -69,11 +69,11 @@ class BregmanMonitor:
         self.dual_norms.append(norm(T.roles.dual.values()))
         if self._bound is not None:
             return self.dual_norms[-1] > self._bound
-        sources = partials_of(sweep.inclusion) if (sweep := sweep_of(T)) else []
+        partials = partials_in(sweep.inclusion.operator) if (sweep := sweep_of(T)) else {}
         return any(
             norm(k for k, _ in source.at[-len(term.y) :]) > term.radius
-            for source in sources
-            if (term := source.field.term).radius is not None
+            for source, field in partials.items()
+            if (term := field.term).radius is not None
         )
 
     def _failed_inequalities(self, T: Any, z: list[Array]) -> list[str]:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spaces.arrays.inputs import as_count
-from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.base import FixedPointOperator, as_operator
+from splitting.iteration.state import State
 
 # A radius this far above 1 is growth. Rounding splits a double eigenvalue by about 1e-8.
 GROWTH = 1 + 1e-6
@@ -18,18 +19,14 @@ class _StepMap:
     """One step of a run, as a function of all the real numbers in its arrays."""
 
     def __init__(self, T: FixedPointOperator, x0: Any, y0: Any, after: int) -> None:
-        if not isinstance(T, FixedPointOperator):
-            raise TypeError(
-                f"Expected an operator such as `chambolle_pock(problem)`, not {type(T).__name__}."
-            )
-        self.T, self.state = T, T.init(x0, y0, engine="array")
+        self.state = State(as_operator(T), x0, y0, "array")
         machine = self.state.machine
-        if not machine.backend.is_host:
+        if not machine.backend.is_host or any(s.opaque is not None for s in machine.spaces):
             raise ValueError(
                 "The iteration matrix needs NumPy arrays. Build a small problem of them."
             )
         for _ in range(as_count(after, "after")):
-            T.step(self.state)
+            self.state.step()
         self.cells, self.records = list(machine.cells), copy.deepcopy(machine.records)
         self.real = np.dtype(machine.graph.real)
         sizes = [machine.buffer(cell).nbytes // self.real.itemsize for cell in self.cells]
@@ -50,7 +47,7 @@ class _StepMap:
             record.update(saved)  # Counters go back too, so that it is the same step each time.
         parts = zip(self.cells, np.split(vector.astype(self.real), self.ends), strict=True)
         machine.load({cell: part.view(cell.dtype).reshape(cell.shape) for cell, part in parts})
-        self.T.step(self.state)
+        self.state.step()
         return self.read()
 
 

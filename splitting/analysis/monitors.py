@@ -8,9 +8,10 @@ import numpy as np
 
 from operators.inclusion.facts.monotonicity import is_saddle
 from operators.inclusion.table import Source, is_symmetric
+from operators.inclusion.updates import image
 from operators.maps.scalings import scaling_entries
 from spaces.arrays.backend import like
-from splitting.analysis.saddle import Blocks, Reference, combine, image
+from splitting.analysis.saddle import Blocks, Reference, combine
 from splitting.certificates.primal_dual import TwoSides
 from splitting.iteration.base import FixedPointOperator
 from splitting.solving.plotting import axes

@@ -5,8 +5,8 @@ from typing import Any
 
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.monotonicity import block_operator
-from operators.inclusion.table import Rows
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import image
+from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep
@@ -57,7 +57,7 @@ class Reference:
     def gap(self, z: Blocks, side: Iterable[int]) -> float:
         """Return Σ φₖ(zₖ) − φₖ(ẑₖ) + ⟨(Sẑ)ₖ, zₖ − ẑₖ⟩ over `side`, for A + B = ∂φ + S, S skew."""
         coupling = tuple(
-            {key: c for key, c in row.items() if key[1].at[0][0] != k}
+            {key: c for key, c in row.items() if key[1].column != k}
             for k, row in enumerate(self.inclusion.operator)
         )
         blocks, d = list(side), combine((1, z), (-1, self.solution))
@@ -66,19 +66,14 @@ class Reference:
 
     def _value(self, k: int, x: Array) -> float:
         terms = [(1.0, A) for A in block_operator(self.inclusion, k)]
-        terms += [(c, source.field) for (_, source), c in self.inclusion.forward[k].items()]
+        forward = self.inclusion.forward[k].items()
+        terms += [(c, s.field) for (_, s), c in forward if isinstance(s.field, MonotoneOperator)]
         total = 0.0
         for c, A in terms:
             if (f := function_of(A)) is None and A.linear_part() is None:
                 raise TypeError(f"This monitor needs the value of {A!r}. Pass it as a `Function`.")
             total += c * (f(x) if f else self.spaces[k].inner(A(x), x) / 2)
         return total
-
-
-def image(rows: Rows, z: Blocks) -> Blocks:
-    """Return the rows applied to `z`."""
-    values = Values(z)
-    return [values.total(row, block) for row, block in zip(rows, z, strict=True)]
 
 
 def combine(*terms: tuple[float, Blocks]) -> Blocks:

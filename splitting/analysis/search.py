@@ -1,7 +1,6 @@
 """A search for a small linear problem on which a method diverges."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -51,7 +50,8 @@ def find_divergence(
     """Return a linear problem on which `method(problem)` does not converge, or None.
 
     The problems have `size` unknowns, ‖L‖ = 1, and convex quadratics f and g*, or with `monotone`
-    any monotone matrices. `smooth` adds a convex quadratic h with L_h = 1. The first trial is
+    any monotone matrices. `smooth` adds a convex quadratic h with L_h = 1, or with `monotone` any
+    monotone matrix of norm 1, which need not be cocoercive. The first trial is
     f = g* = 0 and L = I; the others are random, or small changes of the worst so far. The result
     has `problem`, `operator`, `radius` and `matrices`. If no spectral radius is above 1, it is
     a problem on which the iterates cycle, and `marginal` is true. None proves nothing.
@@ -77,6 +77,8 @@ def find_divergence(
             draw = worst + 0.2 * noise * np.abs(worst).max(axis=(2, 3), keepdims=True)
         else:
             draw = _random(noise, rng)
+            if monotone and smooth and rng.random() < 0.4:  # A pure rotation.
+                draw[3] = np.zeros((n, n)), noise[3, 1]
     return cycling
 
 
@@ -88,14 +90,23 @@ def _random(noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return draw
 
 
-def _problem(draw: np.ndarray, monotone: bool, smooth: bool) -> tuple[Problem, dict[str, Any]]:
-    L, root = (M / np.linalg.norm(M, 2) for M in draw[2:, 0])
+def _problem(
+    draw: np.ndarray, monotone: bool, smooth: bool
+) -> tuple[Problem, dict[str, np.ndarray]]:
+    L, root = (M / (np.linalg.norm(M, 2) or 1.0) for M in draw[2:, 0])
     matrices = [R.T @ R + monotone * (S - S.T) for R, S in draw[:2]]
-    f: Any
-    g: Any
-    if monotone:
-        f, g = linear_monotone(matrices[0]), linear_monotone(matrices[1]).inverse
-    else:
+    if not monotone:
         f, g = SquaredL2() @ draw[0, 0], (SquaredL2() @ draw[1, 0]).conjugate
-    problem = Problem(f, g, linear(L), SquaredL2() @ root if smooth else None)
-    return problem, dict(zip(_FIELDS, [*matrices, L] + [root.T @ root] * smooth, strict=False))
+        problem = Problem(f, g, linear(L), SquaredL2() @ root if smooth else None)
+        return problem, dict(zip(_FIELDS, [*matrices, L] + [root.T @ root] * smooth, strict=False))
+    F, G = linear_monotone(matrices[0]), linear_monotone(matrices[1]).inverse
+    if not smooth:
+        return Problem(F, G, linear(L)), dict(zip(_FIELDS, [*matrices, L], strict=False))
+    H = _monotone_matrix(*draw[3])
+    problem = Problem(F, G, linear(L), linear_monotone(H))
+    return problem, dict(zip(_FIELDS, [*matrices, L, H], strict=True))
+
+
+def _monotone_matrix(root: np.ndarray, seed: np.ndarray) -> np.ndarray:
+    H = root.T @ root + seed - seed.T
+    return H / size if (size := np.linalg.norm(H, 2)) else np.eye(len(H))

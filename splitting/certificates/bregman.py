@@ -1,13 +1,15 @@
 """What is proved about a sweep whose metric is the gradient of J⁰ = J − K."""
 
+import math
+
 import attrs
 import numpy as np
 
 from operators import Simplex
 from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.plan import Plan
-from operators.inclusion.table import Inclusion, is_symmetric, same_terms, settled_sum
-from operators.metrics.generators import Entropy, PNorm
+from operators.inclusion.table import Inclusion, is_symmetric, linear_rows, same_terms, settled_sum
+from operators.metrics.generators import Entropy
 from operators.metrics.mirror_prox import MirrorProx
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, About, Claim
@@ -15,12 +17,13 @@ from splitting.certificates.ellipticity import Ellipticity
 
 VALKONEN = 'Valkonen, "First-order primal-dual methods for nonsmooth non-convex optimisation"'
 _BAUSCHKE = 'Bauschke, Bolte and Teboulle, "A descent lemma beyond Lipschitz gradient continuity"'
+_EVERYWHERE = -math.inf, math.inf
 _GAP = "the gap at the mean of n iterates, against any u, is "
 
 
 def bregman_certificate(inclusion: Inclusion, plan: Plan) -> Certificate:
     """Test ellipticity, and claim convergence only for a convex–concave problem."""
-    found, lam = Ellipticity.find(inclusion, plan), _inertia(inclusion)
+    found, lam = Ellipticity.find(inclusion, plan, sharp=True), _inertia(inclusion)
     if found is None or lam is None or (lam and found.modified):
         return Certificate(
             False,
@@ -60,9 +63,9 @@ def bregman_certificate(inclusion: Inclusion, plan: Plan) -> Certificate:
 def _are_convex(inclusion: Inclusion) -> bool:
     forward = inclusion.forward
     fields = [source.field for row in forward for _, source in row if source.field is not None]
-    linear = tuple({key: c for key, c in row.items() if key[1].field is None} for row in forward)
+    linear = linear_rows(forward)
     operators = [*filter(None, inclusion.diagonal), *fields]
-    return is_symmetric(linear) and all(getattr(A, "is_subdifferential", False) for A in operators)
+    return is_symmetric(linear) and all(A.is_subdifferential for A in operators)
 
 
 def _inertia(inclusion: Inclusion) -> float | None:
@@ -73,7 +76,7 @@ def _inertia(inclusion: Inclusion) -> float | None:
     key, c = next(item for row in gradient for item in row.items())
     lam = -next((row[key] for row in inclusion.momentum if key in row), 0.0) / c
     pairs = zip(inclusion.momentum, gradient, strict=True)
-    return lam if all(same_terms(M, P, -lam) for M, P in pairs) else None  # type: ignore[arg-type]
+    return lam if all(same_terms(M, P, -lam) for M, P in pairs) else None
 
 
 def _step_conditions(
@@ -117,9 +120,11 @@ def _formula(found: Ellipticity) -> str:
 def _boundary(inclusion: Inclusion, found: Ellipticity, proxes: dict[int, MirrorProx]) -> Condition:
     """Return the hypothesis that lets iterates converge where ∇J is infinite."""
     generators = [prox.generator for prox in proxes.values()]
-    if all(isinstance(J, PNorm) for J in generators):
+    if all(J.bounds == _EVERYWHERE for J in generators):
         return Condition("the generators are differentiable everywhere", True)
-    if not any(found.dual) and all(J.reaches_boundary or isinstance(J, PNorm) for J in generators):
+    if not any(found.dual) and all(
+        J.reaches_boundary or J.bounds == _EVERYWHERE for J in generators
+    ):
         return Condition("the divergences are continuous up to the boundary", True)
     # A linear programme has a strictly complementary solution, so the entries that vanish there
     # are summable, and the Fejér inequality holds for a cluster point up to a summable error.

@@ -8,6 +8,7 @@ from operators.inclusion.facts.monotonicity import linear_part
 from operators.inclusion.facts.positivity import Split
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import Inclusion
+from operators.maps.called_metric import MetricBlock
 from splitting.certificates import primal_dual, reflected, symmetric, three_block
 from splitting.certificates.bregman import bregman_certificate
 from splitting.certificates.certificate import Certificate
@@ -38,12 +39,20 @@ def derive(inclusion: Inclusion, plan: Plan) -> Certificate:
             )
     if attempt is not None:
         return primal_dual.with_linear_rate(attempt, inclusion)
-    P = Split.of(
-        inclusion, linear_part(inclusion.metric)
-    )  # The correction divides by its diagonal.
-    return Certificate(
-        False,
-        "no theorem recognises this structure",
-        advice="A symmetric, positive P is covered."
-        + " So is `.corrected()` if P + P* is positive." * (min(P.lowest) > 0),
-    )
+    return Certificate(False, "no theorem recognises this structure", advice=_advice(inclusion))
+
+
+def _advice(inclusion: Inclusion) -> str:
+    if any(inclusion.momentum):
+        return (
+            "Momentum is covered for a diagonal P, if `forward` is `momentum` plus something "
+            "cocoercive."
+        )
+    P = Split.of(inclusion, linear_part(inclusion.metric))
+    atoms = (atom for terms in P.rest.values() for chain in terms for atom in chain)
+    if any(isinstance(atom, MetricBlock) and not atom.metric.spectrum for atom in atoms):
+        return "If your metric is symmetric, declare its `spectrum = (lo, hi)`."
+    advice = "A symmetric, positive P is covered."
+    if min(P.lowest) > 0 and not any(inclusion.forward):  # The correction divides by the diagonal.
+        advice += " So is `.corrected()` if P + P* is positive."
+    return advice

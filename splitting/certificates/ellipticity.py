@@ -1,7 +1,7 @@
 """Is J⁰ = J − K convex? Compare the generators' moduli with bounds on the curvature of K."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import attrs
 import numpy as np
@@ -10,16 +10,28 @@ from operators import Simplex
 from operators.couplings.kernel import MapKernel
 from operators.couplings.terms import Partial, Side, Term
 from operators.foundation.bounds import Bound, Origin
+from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.monotonicity import forward_constants, linear_part
 from operators.inclusion.mirror import mirror_updates
+from operators.inclusion.placing import label
 from operators.inclusion.plan import Plan
-from operators.inclusion.start import partials_of
-from operators.inclusion.table import NEW, Inclusion, Row, Source, is_symmetric, label, same_terms
+from operators.inclusion.start import partials_in
+from operators.inclusion.table import (
+    NEW,
+    Inclusion,
+    Row,
+    Source,
+    is_symmetric,
+    linear_rows,
+    same_terms,
+)
 from operators.maps.base import Combination, Terms, triangle_bound
 from operators.maps.scalings import is_scaling, scaling_range
 from operators.metrics.generator import Generator
 from operators.metrics.generators import Entropy
-from splitting.certificates.l1_norms import norm_from_l1
+from operators.metrics.mirror_prox import MirrorProx
+from spaces.arrays.inputs import as_number
+from splitting.certificates.l1_norms import norm_from_l1, smoothness_from_l1
 
 
 def split_metric(inclusion: Inclusion) -> tuple[list[Row], list[Row]]:
@@ -51,11 +63,14 @@ class Ellipticity:
     missing: list[str] = attrs.Factory(list)
 
     @staticmethod
-    def find(inclusion: Inclusion, plan: Plan) -> "Ellipticity | None":
-        """Recognise A = (∂f + K_x, ∂g* − K_y) and P = ∇(J − K), or its modified form."""
+    def find(inclusion: Inclusion, plan: Plan, *, sharp: bool = False) -> "Ellipticity | None":
+        """Recognise A = (∂f + K_x, ∂g* − K_y) and P = ∇(J − K), or its modified form.
+
+        `sharp` also measures a smooth term on a simplex in the ℓ¹ norm, which chosen steps do not.
+        """
         own, rest = split_metric(inclusion)
         dual = _dual_rows(inclusion, rest)
-        if dual is None or not all(own) or any(_partials(row) for row in inclusion.forward):
+        if dual is None or not all(own) or partials_in(inclusion.forward):
             return None
         count = len(dual)
         found = Ellipticity(dual, np.zeros(count), np.zeros((count, count)))
@@ -76,17 +91,39 @@ class Ellipticity:
         for (i, j), terms in linear_part(tuple(rest)).items():
             if dual[i]:
                 found._add_bilinear(inclusion, i, j, terms, l1)
-        found._add_smooth(inclusion)
-        sources = partials_of(inclusion)
-        for source in sources:
-            if not source.field.dual:
-                curved = any(s.field == Partial(source.field.term, True) for s in sources)
-                found._add_nonlinear(source, curved)
+        relative = found._relative_constants(inclusion, proxes)
+        rows = tuple({} if k in relative else row for k, row in enumerate(inclusion.forward))
+        found._add_smooth(attrs.evolve(inclusion, forward=rows), l1 if sharp else set())
+        partials = partials_in(inclusion.operator)
+        for source, field in partials.items():
+            if not field.dual:
+                curved = Partial(field.term, dual=True) in partials.values()
+                found._add_nonlinear(source, field, curved)
         for k in np.flatnonzero(found.moduli <= 0).tolist():
             if found.curvature[k].any() or k not in proxes:
                 where = label(inclusion.paths[k])
                 found.missing.append(f"a modulus of strong convexity of J in block {where}")
             found.moduli[k] = 1.0  # Where K does not bend, convexity alone is enough.
+        for k, constant in relative.items():  # J/τ − h is still (1/τ − L)·J, whatever J's modulus.
+            weight = scaling_range({chain: c for (chain, _), c in own[k].items()})[0]
+            found.curvature[k, k] += found.moduli[k] * constant / weight
+        return found
+
+    def _relative_constants(
+        self, inclusion: Inclusion, proxes: Mapping[int, MirrorProx]
+    ) -> dict[int, float]:
+        """Return, for each block whose generator declares one, the L that makes L·J − h convex."""
+        found = {}
+        for k, prox in proxes.items():
+            terms = [
+                (function_of(s.field), chain, c) for (chain, s), c in inclusion.forward[k].items()
+            ]
+            if len(terms) != 1 or (h := terms[0][0]) is None or terms[0][1:] != ((), 1.0):
+                continue
+            if (constant := prox.generator.relative_smoothness(h)) is not None:
+                found[k] = as_number(constant, "the result of `relative_smoothness`", at_least=0)
+                name = f"L_h relative to {prox.generator!r}"
+                self.constants[name] = Bound(found[k], Origin.DECLARED)
         return found
 
     def _add_bilinear(
@@ -103,17 +140,19 @@ class Ellipticity:
         self.constants[f"‖L‖{name}{where * (len(self.dual) > 2)}"] = norm
         self.curvature[[i, j], [j, i]] += norm.value
 
-    def _add_smooth(self, inclusion: Inclusion) -> None:
+    def _add_smooth(self, inclusion: Inclusion, l1: set[int]) -> None:
         bounds = forward_constants(inclusion)
         if bounds is None:
             self.missing.append("the smoothness of a convex h")
         for k, bound in enumerate(bounds or ()):
+            if k in l1 and (in_l1 := smoothness_from_l1(inclusion.forward[k])) is not None:
+                bound = min(bound, in_l1, key=float)
             self.curvature[k, k] += bound.value
             if bound.value:
                 self.constants[f"L_h of block {label(inclusion.paths[k])}"] = bound
 
-    def _add_nonlinear(self, source: Source, curved: bool) -> None:
-        term, kernel = source.field.term, source.field.kernel
+    def _add_nonlinear(self, source: Source, field: Partial, curved: bool) -> None:
+        term, kernel = field.term, field.kernel
         blocks = [k for k, _ in source.at]
         x, y = blocks[: len(term.x)], blocks[len(term.x) :]
         self.terms.append((term, x, y))
@@ -197,22 +236,18 @@ def _top(matrix: np.ndarray) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1]) if matrix.size else 0.0
 
 
-def _partials(row: Row) -> Row:
-    return {key: c for key, c in row.items() if isinstance(key[1].field, Partial)}
-
-
 def _dual_rows(inclusion: Inclusion, rest: list[Row]) -> list[bool] | None:
     """Say for each row whether K enters it as −K_y, and not as K_x; None if it does neither."""
     dual = []
     for A, P in zip(inclusion.operator, rest, strict=True):
         if any(s.field is not None and not isinstance(s.field, Partial) for _, s in A):
             return None
-        dual.append(not same_terms(P, A, -1.0))  # type: ignore[arg-type]
-        if dual[-1] and not same_terms(P, _dual_metric(A)):  # type: ignore[arg-type]
+        dual.append(not same_terms(P, A, -1.0))
+        if dual[-1] and not same_terms(P, _dual_metric(A)):
             return None
-        if any(s.field.dual != dual[-1] or s.field.extrapolated for _, s in _partials(A)):
+        if any(field.dual != dual[-1] or field.extrapolated for field in partials_in([A]).values()):
             return None
-    linear = tuple({key: c for key, c in row.items() if key[1].field is None} for row in rest)
+    linear = linear_rows(rest)
     crosses = all(dual[i] != dual[j] for i, j in linear_part(linear))
     return dual if crosses and is_symmetric(linear) else None
 
@@ -220,8 +255,8 @@ def _dual_rows(inclusion: Inclusion, rest: list[Row]) -> list[bool] | None:
 def _dual_metric(A: Row) -> Row:
     """Return the part of P that goes with −K_y in A: the same, or K_y(z) − 2K_y(x, y⁻)."""
     result = dict(A)
-    for (chain, source), c in _partials(A).items():
-        if not source.field.affine:
+    for (chain, source), c in A.items():
+        if isinstance(source.field, Partial) and not source.field.affine:
             count = len(source.field.term.x)
             at = source.at[:count] + tuple((k, time + 1) for k, time in source.at[count:])
             result[chain, source], result[chain, Source(at, source.field)] = -c, 2 * c

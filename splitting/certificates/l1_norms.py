@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from operators.foundation.bounds import Bound
+from operators.foundation.bounds import Bound, total
+from operators.functions.base import Function
+from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.subdifferential import function_of
+from operators.functions.calculus.sums import summands
+from operators.inclusion.table import Row
 from operators.maps.base import LinearMap
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.scalings import is_scaling
@@ -37,3 +42,20 @@ def norm_from_l1(L: LinearMap, *, to_maximum: bool) -> Bound | None:
         column = np.abs(to_host(L.apply(space.backend.put(unit, space.dtype))))
         largest = max(largest, column.max() if to_maximum else float(np.linalg.norm(column)))
     return Bound(largest)
+
+
+def smoothness_from_l1(row: Row) -> Bound | None:
+    """Return a Lipschitz constant, from ℓ¹ to ℓ∞, of a row that is a sum of gradients."""
+    bounds = []
+    for (chain, source), c in row.items():
+        if chain or (h := function_of(source.field)) is None:
+            return None
+        bounds += [bound and bound * c for bound in map(_smoothness, summands(h))]
+    return total(bounds)
+
+
+def _smoothness(f: Function) -> Bound | None:
+    if isinstance(f, Composed) and (outer := f.outer.smoothness_bound) is not None:
+        longest_column = norm_from_l1(f.inner, to_maximum=False)
+        return f.smoothness_bound if longest_column is None else outer * longest_column**2
+    return f.smoothness_bound

@@ -26,7 +26,7 @@ def angles(metric: Split, leading: frozenset[int]) -> list[float] | None:
     inclusion = metric.inclusion
     if not all(A is None or _projects(function_of(A)) for A in inclusion.diagonal):
         return None
-    own = any(source.at[0][0] == k for k, row in enumerate(inclusion.operator) for _, source in row)
+    own = any(source.column == k for k, row in enumerate(inclusion.operator) for _, source in row)
     if own or any(terms.keys() != {()} for terms in metric.diagonal):
         return None
     try:
@@ -36,7 +36,9 @@ def angles(metric: Split, leading: frozenset[int]) -> list[float] | None:
     maps = {
         p: Combination(terms, None, None) for p, terms in metric.rest.items() if p[1] in leading
     }
-    plain = all(s.backend.is_host and s.weights is None and s.dtype == float for s in spaces)
+    plain = all(
+        s.backend.is_host and s.is_euclidean and s.is_entrywise and s.dtype == float for s in spaces
+    )
     if not plain or sum(space.size for space in spaces) > _LARGEST:
         return None
 

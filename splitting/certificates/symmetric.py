@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import attrs
 
 from operators.foundation.bounds import Bound, Origin
+from operators.inclusion.delegated import DelegatedUpdate
 from operators.inclusion.facts.monotonicity import (
     block_operator,
     forward_constants,
@@ -15,8 +16,9 @@ from operators.inclusion.facts.monotonicity import (
 )
 from operators.inclusion.facts.positivity import EQUALITY, Split, is_definite, symmetric_blocks
 from operators.inclusion.implicit import ImplicitUpdate
+from operators.inclusion.placing import label
 from operators.inclusion.plan import Plan
-from operators.inclusion.table import Inclusion, is_symmetric, label
+from operators.inclusion.table import Inclusion, is_symmetric, linear_blocks
 from operators.inclusion.updates import InverseUpdate, LinearUpdate, Update, own_terms
 from operators.maps.scalings import scaling_range
 from operators.maps.solves.eigenvalues import lowest_eigenvalue
@@ -42,6 +44,21 @@ def positive_metric(inclusion: Inclusion, plan: Plan) -> Certificate | None:
     if any(inclusion.momentum) or not is_symmetric(inclusion.metric):
         return None
     P = Split.of(inclusion, linear_part(inclusion.metric))
+    certificate = _in_metric(inclusion, plan, P, with_rate=True)
+    if certificate.covered or (smaller := P.from_below()) is None:
+        return certificate
+    certificate = _in_metric(inclusion, plan, smaller[0], with_rate=False)
+    conditions = lower_bound_condition(*smaller), *certificate.conditions
+    return attrs.evolve(certificate, conditions=conditions)
+
+
+def lower_bound_condition(P: Split, origin: Origin) -> Condition:
+    """Return the hypothesis that lets a theorem test `P` in place of the true metric."""
+    values = ", ".join(f"{value:.6g}" for value in P.lowest[:4])
+    return known(f"P is symmetric, and 1/step stands for its least eigenvalue, {values}", origin)
+
+
+def _in_metric(inclusion: Inclusion, plan: Plan, P: Split, *, with_rate: bool) -> Certificate:
     has_forward = any(inclusion.forward)
     theorem = (
         f"the {'forward–backward' if has_forward else 'proximal point'} theorem in the metric P"
@@ -86,7 +103,11 @@ def positive_metric(inclusion: Inclusion, plan: Plan) -> Certificate | None:
     certificate = attrs.evolve(
         certificate, averaged=Averaged(alpha, inclusion.metric, definite, has_forward)
     )
-    return _with_contraction(certificate, inclusion, P, kappa) if definite else certificate
+    return (
+        _with_contraction(certificate, inclusion, P, kappa)
+        if definite and with_rate
+        else certificate
+    )
 
 
 def _forward_name(inclusion: Inclusion, k: int) -> str:
@@ -164,11 +185,14 @@ def _is_lipschitz(inclusion: Inclusion, update: Update) -> bool:
         own = own_terms(inclusion.metric[update.block], update.block)
         is_whole = all(update.diagonal.get(chain, 0.0) >= c for chain, c in own.items())
         return (is_whole and () in own and is_definite(own)) or is_definite(update.diagonal)
+    if isinstance(update, DelegatedUpdate):
+        D = linear_blocks(update.diagonal_with(update.diagonal.values())) or {}
+        return all(i == j and is_definite(terms) for (i, j), terms in D.items())
     if not isinstance(update, ImplicitUpdate):
         return True
     blocks: dict[tuple[int, int], dict] = {}
     for (i, chain, source), c in update.diagonal.items():
-        blocks.setdefault((i, source.at[0][0]), {})[chain] = c
+        blocks.setdefault((i, source.column), {})[chain] = c
     blocks = symmetric_blocks(blocks)
     lowest = [lowest_eigenvalue(blocks.get((k, k), {}))[0] for k in update.blocks]
     moduli = [A.strong_monotonicity if A else 0.0 for A in update.operators]
@@ -194,7 +218,7 @@ def _with_contraction(
     modulus = min(sum(part.strong_monotonicity for part in own[k]) / tops[k] for k in blocks)
     # I − P⁻¹B shrinks squares by (2 − κ) times the modulus of B.
     moduli = [
-        sum(c * getattr(source.field, "strong_monotonicity", 0.0) for (_, source), c in row.items())
+        sum(c * source.field.strong_monotonicity for (_, source), c in row.items() if source.field)
         for row in inclusion.forward
     ]
     pull = min(moduli[k] / tops[k] for k in blocks)

@@ -3,6 +3,7 @@
 # Each module defines the hook behind a method of `FixedPointOperator`.
 from splitting.combinators import (  # noqa: F401
     acceleration,
+    assumption,
     averaging,
     balance,
     composition,

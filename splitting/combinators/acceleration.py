@@ -16,7 +16,7 @@ from splitting.certificates.symmetric import monotone_condition
 from splitting.combinators.varying import ChangesMetric
 from splitting.engines.machine import Machine
 from splitting.iteration.base import FixedPointOperator, acceleration
-from splitting.iteration.interface import Signature, Step
+from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Start
 from splitting.iteration.sweep import Sweep
 
@@ -72,7 +72,7 @@ def _extrapolated(
     metric: list[Row] = []
     momentum: list[Row] = []
     for k, row in enumerate(inclusion.operator):
-        coupling = {} if k in strong else {key: c for key, c in row.items() if key[1].at[0][0] != k}
+        coupling = {} if k in strong else {key: c for key, c in row.items() if key[1].column != k}
         factor, source = own if k in strong else other, Source.block(k)
         diagonal = {(chain, source): factor * c for chain, c in sides.steps.diagonal[k].items()}
         metric.append(diagonal | {key: -c for key, c in coupling.items()})
@@ -91,6 +91,10 @@ class Accelerated(ChangesMetric):
     @property
     def _first(self) -> FixedPointOperator:
         return self.settled(_extrapolated(self.sides, self.strong, 1.0, 1.0, 1.0))
+
+    @property
+    def recall(self) -> Recall:
+        return Recall.UNTIL_RESTART
 
     def build(self, machine: Machine, start: Start) -> Step:
         inner, strength = self._first.build(machine, start), self.sides.strength(self.strong)

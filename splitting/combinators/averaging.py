@@ -10,7 +10,7 @@ from splitting.certificates.claims import About
 from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine, Point
 from splitting.iteration.base import averaging
-from splitting.iteration.interface import Signature, Step
+from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Outcome, Start
 from splitting.stopping.displacement import Displacement
 from splitting.stopping.optimality import worst
@@ -20,6 +20,10 @@ from splitting.stopping.optimality import worst
 @attrs.frozen(eq=False, repr=False)
 class Ergodic(Wrapper):
     """The iteration is unchanged. A run converges once the mean, too, has reached the limit."""
+
+    @property
+    def recall(self) -> Recall:
+        return Recall.UNTIL_RESTART
 
     def build(self, machine: Machine, start: Start) -> Step:
         inner, share = self.inner.build(machine, start), machine.parameter()

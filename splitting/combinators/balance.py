@@ -50,11 +50,14 @@ class Steering(Protocol):
 @balancing.define
 def balance(T: FixedPointOperator) -> FixedPointOperator:
     """Return `T` with restarts that rebalance its steps."""
-    if (sweep := sweep_of(T)) is None or any(isinstance(layer, Restarted) for layer in layers(T)):
+    if (sweep := sweep_of(T)) is None:
         raise TypeError(
-            "Balancing needs an operator made from one `proximal_point`. It adds its own "
-            "restarts, so leave out `.restarted()`."
+            "Balancing needs an operator made from one `proximal_point`, whose steps update all "
+            "blocks: not a sampled or composed one, nor an iteration of your own. Choose its steps "
+            "yourself, or balance the plain sweep."
         )
+    if any(isinstance(layer, Restarted) for layer in layers(T)):
+        raise TypeError("Balancing adds its own restarts, so leave out `.restarted()`.")
     return Restarted(Balanced(T, _penalties(sweep) or Scaling.of(sweep.inclusion)), None)
 
 

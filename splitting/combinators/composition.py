@@ -12,33 +12,36 @@ from operators.foundation.data import Datum
 from operators.foundation.nesting import Nested, is_deep
 from operators.inclusion.inference import UnknownShape
 from operators.inclusion.table import Rows, Source, same_terms
+from operators.monotone.resolvent import Resolvent
 from spaces import ArraySpace
-from spaces.arrays.backend import floating
+from spaces.arrays.backend import Array, floating
 from spaces.arrays.inputs import as_number
 from spaces.trust import built_in
 from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, REACHES_FIXED_POINT
 from splitting.combinators.wrapper import NEEDS_AVERAGED, is_averaged, layers
 from splitting.engines.machine import Machine, Point
-from splitting.iteration.base import FixedPointOperator, chaining
-from splitting.iteration.interface import Signature, Step
+from splitting.iteration.base import FixedPointOperator, as_operator, chaining
+from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import sweep_of
 from splitting.roles import Roles
 from splitting.stopping.displacement import Displacement
 from splitting.stopping.optimality import worst
 
-_Weighted = list[ArraySpace] | None  # The spaces of the blocks, if any of them has weights.
+_Weighted = (
+    list[ArraySpace] | None
+)  # The spaces of the blocks, unless all have the plain inner product.
 
 
 def convex_combination(
-    operators: Sequence[FixedPointOperator], weights: Sequence[float] | None = None
+    operators: Iterable[FixedPointOperator | Resolvent], weights: Sequence[float] | None = None
 ) -> FixedPointOperator:
     """Return Σ wᵢTᵢ, for positive weights that sum to 1; they are equal by default.
 
     If each Tᵢ is αᵢ-averaged in one common metric, the result is Σ wᵢαᵢ-averaged.
     """
-    parts = tuple(operators)
+    parts = tuple(map(as_operator, operators))
     given = [1 / len(parts) for _ in parts] if weights is None else list(weights)
     shares = tuple(as_number(weight, "each of `weights`", above=0) for weight in given)
     if len(shares) != len(parts) or abs(sum(shares) - 1) > 1e-9:
@@ -81,10 +84,9 @@ class _Several(FixedPointOperator, Nested):
     parts: tuple[FixedPointOperator, ...]
 
     def __attrs_post_init__(self) -> None:
-        if not all(isinstance(part, FixedPointOperator) for part in self.parts):
-            raise TypeError("Only fixed-point operators combine. Wrap a function in `from_map`.")
-        if len({part.roles.count for part in self.parts}) > 1:
-            counts = " and ".join(str(part.roles.count) for part in self.parts)
+        fixed = [roles for part in self.parts if not (roles := part.roles).open]
+        if len({roles.count for roles in fixed}) > 1:
+            counts = " and ".join(str(roles.count) for roles in fixed)
             raise ValueError(f"The operators have {counts} blocks, but they must have the same.")
         super().__attrs_post_init__()
 
@@ -97,7 +99,13 @@ class _Several(FixedPointOperator, Nested):
 
     @functools.cached_property
     def roles(self) -> Roles:
-        return max((part.roles for part in self.parts), key=lambda roles: bool(roles.dual))
+        options = (part.roles for part in self.parts)
+        return max(options, key=lambda roles: (not roles.open, bool(roles.dual)))
+
+    @functools.cached_property
+    def recall(self) -> Recall:
+        # A restart adds an anchor here, whatever the parts remember.
+        return min(max(part.recall for part in self.parts), Recall.LASTING)
 
     def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
         found, unknown = [], None
@@ -114,7 +122,7 @@ class _Several(FixedPointOperator, Nested):
                 raise ValueError(f"The operators disagree on the space of block {k}: {options}.")
             precision = min(floating(spaces[0].dtype, False) for spaces in found)
             dtype = floating(precision, any(space.is_complex for space in options))
-            weighted = max(options, key=lambda space: space.weights is not None)
+            weighted = max(options, key=lambda space: not space.is_euclidean)
             result.append(attrs.evolve(weighted, dtype=dtype))
         return result
 
@@ -187,7 +195,7 @@ def _inner_products(T: FixedPointOperator) -> list[_Weighted]:
         return core._inner_products
     with contextlib.suppress(UnknownShape):  # Whatever has weights also has a shape.
         spaces = T.spaces([None] * T.roles.count)
-        if any(space.weights is not None for space in spaces):
+        if not all(space.is_euclidean and space.is_entrywise for space in spaces):
             return [spaces]
     return [None]
 
@@ -212,6 +220,11 @@ def _proportional(a: Rows, b: Rows) -> bool:
 @attrs.frozen(eq=False, repr=False)
 class Composition(_Several):
     """The parts one after another, the first part first. It reports the last part's output."""
+
+    def _applied(self, z: Array) -> Array:
+        for part in self.parts:
+            z = part(z)
+        return z
 
     def build(self, machine: Machine, start: Start) -> Step:
         steps, distance = (
@@ -252,6 +265,10 @@ class ConvexCombination(_Several):
     """Σ weight × part."""
 
     weights: tuple[float, ...]
+
+    def _applied(self, z: Array) -> Array:
+        first, *rest = (w * part(z) for w, part in zip(self.weights, self.parts, strict=True))
+        return sum(rest, first)
 
     def build(self, machine: Machine, start: Start) -> Step:
         steps, distance = (

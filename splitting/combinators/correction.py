@@ -4,17 +4,19 @@ import attrs
 
 from operators.inclusion.facts.monotonicity import linear_part
 from operators.inclusion.facts.positivity import Split, symmetric_blocks
-from operators.inclusion.table import label, linear_blocks
+from operators.inclusion.placing import label
+from operators.inclusion.table import linear_blocks
+from operators.inclusion.updates import image
 from spaces.arrays.backend import namespace
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES
 from splitting.certificates.symmetric import monotone_condition
-from splitting.combinators.geometry import diagonal_of, difference, image, pairing
+from splitting.combinators.geometry import diagonal_of, difference, pairing
 from splitting.combinators.wrapper import Wrapper
 from splitting.engines.machine import Machine, Point
 from splitting.iteration.base import correction
-from splitting.iteration.interface import Signature, Step
+from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep import Sweep, sweep_of
 
@@ -50,6 +52,10 @@ class Corrected(Wrapper):
         """The symmetric part of P."""
         inclusion = self.sweep.inclusion
         return Split.of(inclusion, symmetric_blocks(linear_part(inclusion.metric)))
+
+    @property
+    def recall(self) -> Recall:
+        return self.inner.recall
 
     def build(self, machine: Machine, start: Start) -> Step:
         inner, rho = self.inner.build(machine, start), machine.parameter(self.rho)

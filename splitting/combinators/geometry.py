@@ -1,7 +1,7 @@
 """Inner products of symbolic iterates, plain or in the running metric."""
 
 from operators.inclusion.table import Rows, is_symmetric
-from operators.inclusion.updates import Values, own_terms
+from operators.inclusion.updates import image, own_terms
 from operators.maps.scalings import is_scaling, scaling_entries
 from spaces.graph.nodes import Node
 from splitting.engines.machine import Machine, Point
@@ -16,12 +16,6 @@ def pairing(machine: Machine, a: Point, b: Point) -> list[Node]:
     """Return ⟨aᵢ, bᵢ⟩ for each block."""
     triples = zip(machine.spaces, a, b, strict=True)
     return [space.pairing(u.graph.expand(u, space.shape, u.dtype), v) for space, u, v in triples]
-
-
-def image(rows: Rows, z: Point) -> Point:
-    """Return the rows applied to `z`."""
-    values = Values(z)
-    return [values.total(row, block) for row, block in zip(rows, z, strict=True)]
 
 
 def diagonal_of(rows: Rows, z: Point) -> list[Node]:
@@ -40,7 +34,7 @@ def squared_length(machine: Machine, step: Step, d: Point) -> list[Node]:
         return pairing(machine, [c * u for c, u in zip(diagonal_of(rows, d), d, strict=True)], d)
     # By symmetry the lower triangle, counted twice, is enough: half the maps are spared.
     lower = tuple(
-        {key: c * (1 + (key[1].at[0][0] < k)) for key, c in row.items() if key[1].at[0][0] <= k}
+        {key: c * (1 + (key[1].column < k)) for key, c in row.items() if key[1].column <= k}
         for k, row in enumerate(rows)
     )
     return pairing(machine, image(lower, d), d)

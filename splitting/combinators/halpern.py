@@ -2,38 +2,29 @@
 
 import attrs
 
+from spaces.arrays.backend import Array
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.certificates.claims import Claim
 from splitting.combinators.advice import not_averaged
 from splitting.combinators.relaxation import Relaxed
-from splitting.combinators.wrapper import Wrapper
-from splitting.engines.machine import Machine, Point
+from splitting.combinators.wrapper import SimpleWrapper
 from splitting.iteration.base import anchoring
-from splitting.iteration.interface import Signature, Step
-from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.interface import Signature
+from splitting.iteration.own.memory import Memory
 
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Halpern(Wrapper):
+class Halpern(SimpleWrapper):
     """z⁺ = ((k + 1)·Tz + z₀)/(k + 2), for a nonexpansive T."""
 
-    def build(self, machine: Machine, start: Start) -> Step:
-        inner, pull = self.inner.build(machine, start), machine.parameter()
-        anchor = [machine.cell(cell, cell) for cell in start.point]
-        count = machine.record(k=0)
-        machine.before_step.append(lambda: machine.set([pull], [1 / (count["k"] + 2)]))
-        machine.after_step.append(lambda: count.update(k=count["k"] + 1))
+    def remember(self, z: Array) -> Memory:
+        return {"anchor": z, "k": 0}
 
-        def trace(z: Point) -> Outcome:
-            outcome = inner.trace(z)
-            pairs = zip(outcome.following, anchor, strict=True)
-            return outcome._replace(following=[new + pull * (first - new) for new, first in pairs])
-
-        forget = (*inner.forget, lambda z: machine.assign(anchor, z))
-        reset = (*inner.reset, lambda: count.update(k=0))
-        return attrs.evolve(inner, trace=trace, forget=forget, reset=reset, anchor=anchor)
+    def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
+        new, anchor, k = self.inner(z), memory["anchor"], memory["k"]
+        return new + 1 / (k + 2) * (anchor - new), {"anchor": anchor, "k": k + 1}
 
     def certify(self) -> Certificate:
         inner, theorem = self.inner.certificate, "Halpern's theorem"

@@ -3,48 +3,36 @@
 import math
 
 import attrs
+import numpy as np
 
 from operators.inclusion.facts.monotonicity import forward_constants, is_saddle, linear_part
 from operators.inclusion.facts.positivity import Split
-from operators.inclusion.table import Inclusion, is_symmetric
-from spaces.graph.nodes import Node
+from operators.inclusion.table import Inclusion, is_symmetric, linear_rows
+from spaces.arrays.backend import Array
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.certificates.claims import CONVERGES, About, Claim
-from splitting.certificates.symmetric import monotone_condition
+from splitting.certificates.symmetric import lower_bound_condition, monotone_condition
 from splitting.combinators.advice import not_averaged
-from splitting.combinators.wrapper import Wrapper, is_averaged
-from splitting.engines.machine import Machine, Point
+from splitting.combinators.wrapper import SimpleWrapper, is_averaged
 from splitting.iteration.base import inertia, nesterov_inertia
-from splitting.iteration.interface import Signature, Step
-from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.interface import Signature
+from splitting.iteration.own.memory import Memory
 from splitting.iteration.sweep import Sweep
-
-
-def _extrapolating(inner: Step, machine: Machine, start: Start, weight: Node) -> Step:
-    previous = [machine.cell(cell, cell) for cell in start.point]
-
-    def remember(z: Point) -> None:
-        machine.assign(previous, z)
-
-    def trace(z: Point) -> Outcome:
-        remember(z)
-        pairs = zip(z, previous, strict=True)
-        return inner.trace([now + weight * (now - before) for now, before in pairs])
-
-    return attrs.evolve(inner, trace=trace, forget=(*inner.forget, remember))
 
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Inertial(Wrapper):
+class Inertial(SimpleWrapper):
     """Constant inertia, which a resolvent in a positive definite metric allows up to ⅓."""
 
     lam: float
 
-    def build(self, machine: Machine, start: Start) -> Step:
-        inner = self.inner.build(machine, start)
-        return _extrapolating(inner, machine, start, machine.parameter(self.lam))
+    def remember(self, z: Array) -> Memory:
+        return {"previous": z}
+
+    def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
+        return self.inner(z + self.lam * (z - memory["previous"])), {"previous": z}
 
     def certify(self) -> Certificate:
         inner, theorem = self.inner.certificate, "the inertial proximal point theorem"
@@ -83,21 +71,16 @@ class Inertial(Wrapper):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Nesterov(Wrapper):
+class Nesterov(SimpleWrapper):
     """The inertia (t⁻ − 1)/t of FISTA, where t = (1 + √(1 + 4t⁻²))/2."""
 
-    def build(self, machine: Machine, start: Start) -> Step:
-        weight = machine.parameter()
-        step = _extrapolating(self.inner.build(machine, start), machine, start, weight)
-        sequence = machine.record(t=1.0, weight=0.0)
+    def remember(self, z: Array) -> Memory:
+        return {"previous": z, "t": 1.0, "weight": 0.0}
 
-        def advance() -> None:
-            t = (1 + math.sqrt(1 + 4 * sequence["t"] ** 2)) / 2
-            sequence.update(t=t, weight=(sequence["t"] - 1) / t)
-
-        machine.before_step.append(lambda: machine.set([weight], [sequence["weight"]]))
-        machine.after_step.append(advance)
-        return attrs.evolve(step, reset=(*step.reset, lambda: sequence.update(t=1.0, weight=0.0)))
+    def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
+        new = self.inner(z + memory["weight"] * (z - memory["previous"]))
+        t = (1 + np.sqrt(1 + 4 * memory["t"] ** 2)) / 2
+        return new, {"previous": z, "t": t, "weight": (memory["t"] - 1) / t}
 
     def certify(self) -> Certificate:
         theorem = (
@@ -111,9 +94,12 @@ class Nesterov(Wrapper):
         inclusion = self.inner.inclusion
         bounds = forward_constants(inclusion) or []
         P = Split.of(inclusion, linear_part(inclusion.metric))
+        conditions = [monotone_condition(inclusion), Condition(fact, True)]
+        if min(P.lowest) <= 0 and (smaller := P.from_below()) is not None:
+            P = smaller[0]
+            conditions.append(lower_bound_condition(*smaller))
         pairs = zip(bounds, P.lowest, strict=True)
         product = max(b.value / d if d > 0 else math.inf for b, d in pairs)
-        conditions = [monotone_condition(inclusion), Condition(fact, True)]
         conditions.append(compare("τL_B", product, "≤", 1))
         if P.rest:
             shifted = P.shifted([bound.value for bound in bounds])
@@ -138,9 +124,9 @@ def _minimises(inclusion: Inclusion) -> bool:
     if any(inclusion.momentum) or not is_symmetric(inclusion.metric):
         return False
     for rows in (inclusion.operator, inclusion.forward):
-        linear = tuple({key: c for key, c in row.items() if key[1].field is None} for row in rows)
+        linear = linear_rows(rows)
         fields = (source.field for row in rows for _, source in row if source.field is not None)
-        gradients = all(getattr(field, "is_subdifferential", False) for field in fields)
+        gradients = all(field.is_subdifferential for field in fields)
         if not gradients or not is_symmetric(linear):
             return False
     convex = all(A is None or A.is_subdifferential for A in inclusion.diagonal)

@@ -83,7 +83,7 @@ class Penalties:
         own = self.inclusion.diagonal[self.hub]
         terms = own_terms(self.inclusion.metric[self.hub], self.hub)
         terms |= (own and own.linear_part()) or {}
-        is_plain = space.weights is None and space.layout is None
+        is_plain = space.is_euclidean and space.is_entrywise and space.layout is None
         return is_plain and normal_equations(terms, space.shape) is not None
 
     @property
@@ -133,7 +133,7 @@ class PenaltySteering:
     def _grouped_axes(self, k: int) -> tuple[int, ...]:
         """Return the axes on which this block, or one that only it couples with, needs one step."""
         inclusion, ndim = self.family.inclusion, len(self._spaces[k].shape)
-        partners = {source.at[0][0] for _, source in inclusion.operator[k]} - {self.family.hub}
+        partners = {source.column for _, source in inclusion.operator[k]} - {self.family.hub}
         operators = filter(None, (inclusion.diagonal[j] for j in {k, *partners}))
         return tuple(sorted({axis for A in operators for axis in A.coupled_axes(ndim)}))
 

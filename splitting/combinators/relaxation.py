@@ -3,14 +3,14 @@
 import attrs
 
 from operators.foundation.nesting import is_deep
+from spaces.arrays.backend import Array
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, compare
 from splitting.combinators.advice import not_averaged
-from splitting.combinators.wrapper import Wrapper, is_averaged
-from splitting.engines.machine import Machine, Point
+from splitting.combinators.wrapper import SimpleWrapper, is_averaged
 from splitting.iteration.base import FixedPointOperator, relaxation
-from splitting.iteration.interface import Signature, Step
-from splitting.iteration.outcome import Outcome, Start
+from splitting.iteration.interface import Signature
+from splitting.iteration.own.memory import Memory
 
 
 @relaxation.define
@@ -24,20 +24,13 @@ def relax(T: FixedPointOperator, rho: float) -> FixedPointOperator:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Relaxed(Wrapper):
+class Relaxed(SimpleWrapper):
     """Relaxing an α-averaged operator by ρ makes it ρα-averaged."""
 
     rho: float
 
-    def build(self, machine: Machine, start: Start) -> Step:
-        inner, rho = self.inner.build(machine, start), machine.parameter(self.rho)
-
-        def trace(z: Point) -> Outcome:
-            outcome = inner.trace(z)
-            pairs = zip(z, outcome.following, strict=True)
-            return outcome._replace(following=[old + rho * (new - old) for old, new in pairs])
-
-        return attrs.evolve(inner, trace=trace)
+    def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
+        return z + self.rho * (self.inner(z) - z), memory
 
     def certify(self) -> Certificate:
         inner, theorem = self.inner.certificate, "the Krasnosel'skiĭ–Mann theorem"

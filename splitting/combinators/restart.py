@@ -7,17 +7,12 @@ import attrs
 
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
-from splitting.combinators.acceleration import Accelerated
-from splitting.combinators.averaging import Ergodic
 from splitting.combinators.geometry import difference, squared_length
-from splitting.combinators.halpern import Halpern
-from splitting.combinators.inertia import Inertial, Nesterov
-from splitting.combinators.wrapper import Wrapper, convergence_claim, layers
+from splitting.combinators.wrapper import Wrapper, convergence_claim
 from splitting.engines.machine import Machine, Point
 from splitting.iteration.base import FixedPointOperator, restarting
-from splitting.iteration.interface import Signature, Step
+from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Outcome, Start
-from splitting.iteration.sweep import Sweep
 
 # After the last restart the inner theorem applies as it stands.
 MOST_RESTARTS = 1000
@@ -28,10 +23,7 @@ _PLAIN, _MEASURE, _RESTART = range(3)
 @restarting.define
 def restart(T: FixedPointOperator, every: int | None) -> FixedPointOperator:
     """Return `T` with restarts, and with an anchor if it has nothing else to forget."""
-    remembers = (Accelerated, Ergodic, Halpern, Inertial, Nesterov)
-    has_memory = any(isinstance(layer, remembers) for layer in layers(T))
-    has_memory = has_memory or (isinstance(T.core, Sweep) and any(T.core.inclusion.momentum))
-    return Restarted(T if has_memory else T.halpern(), every)
+    return Restarted(T if T.recall is Recall.UNTIL_RESTART else T.halpern(), every)
 
 
 @built_in

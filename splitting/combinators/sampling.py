@@ -122,7 +122,7 @@ class Sampled(FixedPointOperator):
 
     def _coupling(self, row: Row, only: int | None = None) -> Row:
         wanted = self.chances if only is None else (only,)
-        return {key: c for key, c in row.items() if key[1].at[0][0] in wanted}
+        return {key: c for key, c in row.items() if key[1].column in wanted}
 
     def _drawn(self, step: int) -> int:
         if self.seed is None:

@@ -33,6 +33,8 @@ _LARGEST_MOVE = math.log(1e2)
 _FREE_STEPS = 30
 # Movements this close to rounding say nothing.
 _ROUNDINGS = 100
+# An inactive constraint keeps this share of a neighbour's load, so that it can wake up.
+_LEAST_LOAD = 1e-3
 
 
 @built_in
@@ -70,7 +72,8 @@ class Scaling:
                 bound = pair.ratio(goal=0.0)
                 norm = bound.value
                 share = _ESTIMATED_SHARE if bound.origin is Origin.ESTIMATED else share
-            couplings += [(i, j, norm), (j, i, norm)] * (norm > 0)
+            if norm > 0:
+                couplings += [(i, j, norm), (j, i, norm)]
         forward = [bound.value / d for bound, d in zip(constants, lowest, strict=True)]
         return Scaling(inclusion, split, couplings, forward, share)
 
@@ -79,6 +82,13 @@ class Scaling:
         for i, j, norm in self.couplings:
             totals[i] += norm * sizes[j]
         return totals
+
+    def least_sizes(self, sizes: Sequence[float]) -> np.ndarray:
+        """Return for each block the size below which its shorter step helps no neighbour."""
+        totals, least = self.spread(sizes), np.full(len(sizes), math.inf)
+        for i, j, norm in self.couplings:
+            least[j] = min(least[j], _LEAST_LOAD * totals[i] / norm)
+        return np.where(least < math.inf, least, 0.0)
 
     def at(self, sizes: Sequence[float]) -> Inclusion:
         """Return the inclusion whose steps suit blocks that must move by `sizes`, in the norm of D."""
@@ -185,5 +195,9 @@ class ScalingSteering:
             limit = math.log(now / max(since, 0.5)) + _FREE_STEPS / now
             moves[self._primal] = np.minimum(moves[self._primal], moves[self._dual].max() + limit)
         new = shifts + reach * moves
+        with np.errstate(divide="ignore"):
+            new = np.maximum(
+                new, np.log(self.family.least_sizes(list(first * np.exp(new))) / first)
+            )
         # Even a first guess that came from rounding noise must be within reach.
         return np.maximum(new - new.max(), 1.2 * math.log(self._rounding)).tolist()

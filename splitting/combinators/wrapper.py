@@ -8,11 +8,15 @@ import attrs
 from operators.foundation.data import Datum
 from operators.foundation.nesting import Nested
 from spaces import ArraySpace
+from spaces.arrays.backend import Array
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.certificates.claims import CONVERGES, About, Claim
+from splitting.engines.machine import Machine
 from splitting.iteration.base import FixedPointOperator
-from splitting.iteration.interface import Method
+from splitting.iteration.interface import Method, Recall, Step
+from splitting.iteration.outcome import Start
+from splitting.iteration.own.iteration import Iteration
 from splitting.iteration.sweep import Sweep
 from splitting.roles import Roles
 
@@ -75,6 +79,32 @@ class Wrapper(FixedPointOperator, Nested):
         return attrs.evolve(own, conditions=tested, advice=advice, notation=inner.notation)
 
 
+@built_in
+class SimpleWrapper(Wrapper, Iteration):
+    """A combinator that is written as a user's would be, and brings its own theorem."""
+
+    reports_inner = True
+
+    def _held(self) -> Iterable[object]:
+        return [self.inner]
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class Annotation(Wrapper):
+    """A wrapper that leaves the steps as they are."""
+
+    @property
+    def recall(self) -> Recall:
+        return self.inner.recall
+
+    def _applied(self, z: Array) -> Array:
+        return self.inner(z)
+
+    def build(self, machine: Machine, start: Start) -> Step:
+        return self.inner.build(machine, start)
+
+
 def convergence_claim(certificate: Certificate) -> tuple[Claim, ...]:
     """Return what a certificate says about where the iterates go, without its rates."""
     return certificate.claims_about(About.CONVERGENCE)[:1] if certificate.covered else ()
@@ -92,7 +122,11 @@ NEEDS_AVERAGED = "It needs an averaged operator: for Chambolle–Pock, θ = 1 an
 
 def with_sweep(T: FixedPointOperator, sweep: Sweep) -> FixedPointOperator:
     """Return the same combinators around another sweep."""
-    return attrs.evolve(T, inner=with_sweep(T.inner, sweep)) if isinstance(T, Wrapper) else sweep
+    if not isinstance(T, Wrapper):
+        return sweep
+    inner = with_sweep(T.inner, sweep)
+    # What was said about one sweep is not said about another.
+    return inner if isinstance(T, Annotation) else attrs.evolve(T, inner=inner)
 
 
 def layers(T: Method) -> list[Method]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spaces.arrays.backend import Array, Backend, is_complex, shape_of
+from spaces.arrays.opaque import Opaque
 from spaces.graph.nodes import Node
 from spaces.graph.operations import ELEMENTWISE, Op
 from spaces.graph.primitives import apply_stencil, inner
@@ -151,9 +152,9 @@ def _assign(function: Callable[..., Array], args: list[Any], out: Any) -> Code:
     return run
 
 
-def _squared_norm(x: np.ndarray) -> Any:
+def _squared_norm(x: np.ndarray | Opaque) -> Array:
     """Sum short runs in the precision of `x`, which is faster, unless squares leave its range."""
-    if x.size < 16 * _RUN or not x.flags.c_contiguous:
+    if isinstance(x, Opaque) or x.size < 16 * _RUN or not x.flags.c_contiguous:
         return inner(x, x)
     limits = np.finfo(x.dtype)
     flat = x.reshape(-1).view(limits.dtype)

@@ -58,7 +58,7 @@ FUSED: Engine = _Fused()
 def choose_engine(name: str, spaces: Sequence[ArraySpace]) -> Engine:
     """Return the engine for these blocks. It never looks at the cache, so that runs repeat."""
     backend = spaces[0].backend
-    if name == "array":
+    if name == "array" or (name in ("auto", "fused") and any(s.opaque is not None for s in spaces)):
         return ARRAY
     if name == "auto":
         large = max(space.size for space in spaces) >= _SMALLEST_FUSED

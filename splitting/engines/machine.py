@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
+from spaces.arrays.opaque import Opaque
 from spaces.distributed.team import ALONE, Team
 from spaces.graph.nodes import Graph, Node, ancestors, substitute
 from spaces.graph.routine import Author
@@ -165,7 +166,7 @@ class Machine:
 
     def shown(self, array: Array) -> Array:
         """Return a block as the user gets it."""
-        return array
+        return array.shown() if isinstance(array, Opaque) else array
 
     def load(self, arrays: dict[Node, Array]) -> None:
         """Overwrite cells between steps."""

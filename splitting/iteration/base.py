@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 from operators.foundation.display import Text, as_html
 from operators.inclusion.inference import UnknownShape
+from operators.monotone.resolvent import Resolvent
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_count, as_number
 from spaces.hooks import Hook
 from spaces.trust import built_in
-from splitting.iteration.interface import Method
-from splitting.iteration.state import State, unfused
+from splitting.iteration.interface import Method, Recall
+from splitting.iteration.state import State, one_step, unfused
 
 
 @built_in
@@ -20,8 +22,24 @@ class FixedPointOperator(Method):
     """An iteration z ↦ Tz. `init` gives a state and `step` advances it; `solve` does both.
 
     `proximal_point` and the named methods make one from A and P, and `from_map` from a plain
-    function. The combinators return new operators and derive their certificates afresh.
+    function; a `Resolvent` is one, and so is your subclass of `Iteration`. The combinators return
+    new operators and derive their certificates afresh.
     """
+
+    def __call__(self, z: Array) -> Array:
+        """Return Tz, one step from all blocks, for an operator without memory."""
+        if (caller := CALLER.get()) is not None and (result := caller(self, z)) is not None:
+            return result
+        if self.recall is not Recall.NOTHING:
+            raise TypeError(
+                "This operator has memory, so its step is no function of z alone. Use `solve`, or "
+                "`state = T.init(x0)` and `T.step(state)`. Inside `advance` it can be called "
+                "once, on all of z, if `advance` can be traced."
+            )
+        return self._applied(z)
+
+    def _applied(self, z: Array) -> Array:
+        return one_step(self, z)
 
     def explain(self) -> str:
         """Return the derived updates, and what in them does not fuse."""
@@ -39,16 +57,20 @@ class FixedPointOperator(Method):
         """Advance `state` by one iteration, in place, and return it."""
         if state.operator is not self:
             raise ValueError("`state` belongs to another operator. Make one with `T.init()`.")
-        with state.machine.team.guard():
-            is_finite = state.advance()
-        if not is_finite:
-            raise FloatingPointError("The step gave NaN or infinite values; `state` is unchanged.")
+        state.step()
         return state
 
     def __repr__(self) -> str:
         return self.updates()
 
     _repr_html_ = as_html
+
+    def assuming(self, theorem: str, conditions: Mapping[str, bool]) -> FixedPointOperator:
+        """Return T with a certificate that you declare: it is covered if all `conditions` are true.
+
+        `conditions` maps each hypothesis of `theorem`, as text, to whether it holds.
+        """
+        return assumption(self, theorem, conditions)
 
     def relaxed(self, rho: float) -> FixedPointOperator:
         """Return z ↦ z + ρ(Tz − z). For an α-averaged T it is covered if ρ < 1/α."""
@@ -125,9 +147,29 @@ class FixedPointOperator(Method):
             raise TypeError("`metric_at` must be a function from the step's number to a metric.")
         return variation(self, metric_at, None if until is None else as_count(until, "until"))
 
-    def __matmul__(self, first: FixedPointOperator) -> FixedPointOperator:
+    def __matmul__(self, first: FixedPointOperator | Resolvent) -> FixedPointOperator:
         """Return the composition z ↦ self(first(z))."""
-        return chaining(first, self)
+        return chaining(as_operator(first), self)
+
+
+# While the `advance` of an `Iteration` is studied, this answers its calls of other operators.
+Caller = Callable[[FixedPointOperator, Array], Array | None]
+CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+FixedPointOperator.register(Resolvent)  # type: ignore[type-abstract]
+from_resolvent_map: Hook[[Resolvent], FixedPointOperator] = Hook()
+
+
+def as_operator(T: object) -> FixedPointOperator:
+    """Return a fixed-point operator as one that a run can drive, or refuse anything else."""
+    if isinstance(T, Resolvent):
+        return from_resolvent_map(T)
+    if not isinstance(T, FixedPointOperator):
+        raise TypeError(
+            "Expected a fixed-point operator such as `chambolle_pock(problem)`, not "
+            f"{type(T).__name__}. Wrap a function in `from_map`."
+        )
+    return T
 
 
 # The modules in `combinators` define these.
@@ -143,3 +185,4 @@ correction: Hook[[FixedPointOperator, float], FixedPointOperator] = Hook()
 acceleration: Hook[[FixedPointOperator, str | None], FixedPointOperator] = Hook()
 variation: Hook[[FixedPointOperator, Callable[[int], Any], int | None], FixedPointOperator] = Hook()
 chaining: Hook[[FixedPointOperator, FixedPointOperator], FixedPointOperator] = Hook()
+assumption: Hook[[FixedPointOperator, str, Mapping[str, bool]], FixedPointOperator] = Hook()

@@ -1,8 +1,9 @@
 """What a run needs of an iteration: its blocks, a traced step, and what is proved."""
 
 import abc
+import enum
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -16,6 +17,14 @@ from splitting.iteration.outcome import Outcome, Start
 from splitting.iteration.sweep_run import SweepRun
 from splitting.roles import Roles
 from splitting.stopping.optimality import Optimality
+
+
+class Recall(enum.IntEnum):
+    """What a step depends on, beside the iterate."""
+
+    NOTHING = 0
+    LASTING = 1  # Something that a restart leaves alone, such as the step's number.
+    UNTIL_RESTART = 2
 
 
 class Signature(NamedTuple):
@@ -69,13 +78,22 @@ class Method(abc.ABC):
     def updates(self) -> str:
         """Return the iteration as text."""
 
-    def signature(self) -> Signature:
-        """Return what tells this operator from others in a checkpoint."""
+    def signature(self) -> Signature | None:
+        """Return what tells this operator from others in a checkpoint; None if nothing need."""
         return Signature("other")
 
     def operands(self) -> Iterable["Method"]:
         """Return the operators directly inside this one."""
         return ()
+
+    @property
+    def recall(self) -> Recall:
+        return max([Recall.LASTING, *(T.recall for T in self.operands())])
+
+    @property
+    def special_spaces(self) -> Mapping[int, ArraySpace]:
+        """The spaces that are known beforehand for blocks that are not plain arrays."""
+        return {k: space for T in self.operands() for k, space in T.special_spaces.items()}
 
     @property
     def core(self) -> "Method":

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from splitting.engines.machine import Point
+from splitting.roles import Roles
 
 # Traces what a stopping check reads, and returns the function that gives the relative residual.
 Measure = Callable[[], Callable[[], float]]
@@ -22,3 +23,4 @@ class Start(NamedTuple):
 
     point: Point
     given: list[bool]
+    roles: Roles

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from operators.inclusion.start import partials_of
+from operators.couplings.terms import Partial
+from operators.inclusion.start import partials_in
 from operators.inclusion.table import Inclusion, Source
+from spaces.arrays.backend import Array
 from splitting.engines.machine import Machine, Point
 
 
@@ -15,30 +16,30 @@ class Probes:
     """What a stopping check finds out about the couplings by calling them at the iterate."""
 
     def __init__(self, inclusion: Inclusion, machine: Machine, point: Point) -> None:
-        self.sources, self.machine, self.point = partials_of(inclusion), machine, point
-        self._known = machine.record(checks=0, gains=[]) if self.sources else {}
+        self.partials, self.machine, self.point = partials_in(inclusion.operator), machine, point
+        self._known = machine.record(checks=0, gains=[]) if self.partials else {}
 
     def gains(self) -> list[tuple[int, int, float]]:
         """Verify affinity in y, and return (row, block, norm) for the mixed derivatives of K."""
-        if not self.sources:
+        if not self.partials:
             return []
         self._known["checks"] += 1
         with np.errstate(all="ignore"):
-            for source in self.sources:
-                if source.field.assumes_affinity:
-                    source.field.check_iterate(*self._blocks(source))
+            for source, field in self.partials.items():
+                if field.assumes_affinity:
+                    field.check_iterate(*self._blocks(source))
             # The norms only set a scale and soon settle, so they are renewed less and less often.
             if self._known["checks"].bit_count() == 1:
-                primal = (source for source in self.sources if not source.field.dual)
-                self._known["gains"] = [gain for source in primal for gain in self._gains(source)]
+                primal = (pair for pair in self.partials.items() if not pair[1].dual)
+                self._known["gains"] = [gain for pair in primal for gain in self._gains(*pair)]
         return [(i, j, norm) for i, j, norm in self._known["gains"]]
 
-    def _blocks(self, source: Source) -> list[Any]:
+    def _blocks(self, source: Source) -> list[Array]:
         return [self.machine.buffer(self.point[k]) for k, _ in source.at]
 
-    def _gains(self, source: Source) -> Iterator[list[Any]]:
-        term, gain = source.field.term, abs(source.field.term.weight)
-        gain *= source.field.gain(*self._blocks(source))
+    def _gains(self, source: Source, field: Partial) -> Iterator[list[float]]:
+        term = field.term
+        gain = abs(term.weight) * field.gain(*self._blocks(source))
         blocks = [k for k, _ in source.at]
         for i, L in zip(blocks, term.x.values(), strict=False):
             for j, M in zip(blocks[len(term.x) :], term.y.values(), strict=True):

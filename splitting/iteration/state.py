@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
-from spaces.arrays.backend import Array, copy, largest_magnitude
-from spaces.graph.nodes import Node
+from spaces.arrays.backend import Array, Symbolic, copy, largest_magnitude
+from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.operations import Op
 from spaces.graph.primitives import inner
 from spaces.graph.routine import Author
+from spaces.product import unnest
 from splitting.engines.distributed import machine_for
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.program import Program
@@ -18,6 +19,16 @@ from splitting.iteration.interface import Method
 from splitting.iteration.outcome import Start
 from splitting.iteration.sealed import SealedData, as_it_stands
 from splitting.stopping.audit import Findings
+
+
+class _Variant(NamedTuple):
+    """What a compiled step does beside moving the iterate."""
+
+    measure: bool = False
+    report: bool = False
+    screen: bool = False  # It looks for NaN from a user's code.
+    trial: bool = False  # It leaves the iterate as it is.
+    phases: tuple[Hashable, ...] = ()
 
 
 class State:
@@ -38,17 +49,19 @@ class State:
     ) -> None:
         data = as_it_stands(T)[1] if data is None else data
         self.operator, self.iterations, self.residual, self.whole = T, 0, math.inf, True
-        start = T.roles.start(x0, y0, others)
+        self.roles = T.roles.fitted(x0, y0)
+        start = self.roles.start(x0, y0, others, T.special_spaces)
         spaces = T.spaces(start)
         self.machine = machine = machine_for(spaces, engine)
         pairs = zip(spaces, start, strict=True)
         self.point = [machine.cell(space, datum and datum.value) for space, datum in pairs]
-        self._step = T.build(machine, Start(self.point, [datum is not None for datum in start]))
+        given = [datum is not None for datum in start]
+        self._step = T.build(machine, Start(self.point, given, self.roles))
         self._spare: dict[int, Node] = {}
         self._outputs: dict[Hashable, list[Node]] = {}
         self._gauges: dict[Hashable, Callable[[], float]] = {}
         self.output = self.point
-        self.graph = machine.prepare(lambda: self._trace(None, False, False, False))
+        self.graph = machine.prepare(lambda: self._trace(_Variant()))
         self.data = data.with_responses(T)
 
     def advance(self, *, measure: bool = False, report: bool = True, aside: bool = False) -> bool:
@@ -75,6 +88,13 @@ class State:
         self.whole = report
         return True
 
+    def step(self) -> None:
+        """Take one step, or raise and leave all as it was."""
+        with self.machine.team.guard():
+            is_finite = self.advance()
+        if not is_finite:
+            raise FloatingPointError("The step gave NaN or infinite values; `state` is unchanged.")
+
     def next_residual(self) -> float:
         """Return the residual that the next step would have. The run must not go on after this."""
         key, program = self._run(measure=True, report=True, trial=True)
@@ -90,14 +110,17 @@ class State:
         optimality = self._step.optimality
         return ["infeasible", "unbounded"] if optimality is None else optimality.risks
 
-    def _run(self, measure: bool, report: bool, trial: bool = False) -> tuple[Any, Program | None]:
+    def _run(
+        self, measure: bool, report: bool, trial: bool = False
+    ) -> tuple[_Variant, Program | None]:
         machine = self.machine
         for hook in machine.before_step:
             hook()
         screen = machine.author is Author.USER and machine.backend.is_host
-        key = measure, report, screen, trial, *[variant() for variant in machine.variants]
-        trace = functools.partial(self._trace, key, measure, report, screen)
-        program = machine.run(key, trace, keep_old=trial)
+        key = _Variant(
+            measure, report, screen, trial, tuple([phase() for phase in machine.variants])
+        )
+        program = machine.run(key, functools.partial(self._trace, key), keep_old=trial)
         return key, None if screen and not math.isfinite(machine.reading("size")) else program
 
     def _gauge(self, key: Hashable, aside: bool) -> float:
@@ -107,17 +130,17 @@ class State:
             self.set_records(before)
         return residual
 
-    def _trace(self, key: Hashable, measure: bool, report: bool, screen: bool) -> None:
+    def _trace(self, key: _Variant) -> None:
         machine, outcome = self.machine, self._step.trace(self.point)
         machine.assign(self.point, outcome.following)
         self._outputs[key] = shown = list(self.point)
-        for k, value in enumerate(outcome.output if report else ()):
+        for k, value in enumerate(outcome.output if key.report else ()):
             if value is not outcome.following[k]:
                 shown[k] = self._spare_cell(k)
                 machine.assign([shown[k]], [value])
-        if measure:
+        if key.measure:
             self._gauges[key] = outcome.measure()
-        if screen:
+        if key.screen:
             first, *rest = (inner(value, value) for value in outcome.output)
             machine.read("size", sum(rest, first))
 
@@ -149,26 +172,42 @@ class State:
     @property
     def x(self) -> Any:
         """The primal output of the latest step."""
-        return self._copied(self.operator.roles.primal.values())[0]
+        return self._copied(self.roles.primal.values())[0]
 
     @property
     def y(self) -> Any:
         """The dual output of the latest step, or None."""
-        return self._copied(self.operator.roles.dual.values())[1]
+        return self._copied(self.roles.dual.values())[1]
+
+    @property
+    def z(self) -> Array:
+        """All blocks of the latest output."""
+        return self.roles.whole(self.machine.shown(copy(block)) for block in self.blocks())
 
     def __repr__(self) -> str:
-        blocks = zip(self.operator.roles.names, self.point, strict=True)
+        blocks = zip(self.roles.names, self.point, strict=True)
         shapes = [f"{name} {tuple(cell.shape)} {cell.dtype}" for name, cell in blocks]
         listed = ", ".join(shapes[:4] + ["…"] * (len(shapes) > 4))
         steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
         return f"State after {steps} ({self.machine.engine.name} engine): {listed}"
 
-    def _copied(self, wanted: Any) -> tuple[Any, Any]:
+    def _copied(self, wanted: Iterable[int]) -> tuple[Array, Array]:
         wanted, show = set(wanted), self.machine.shown
         blocks = [
             show(copy(block)) if k in wanted else None for k, block in enumerate(self.blocks())
         ]
-        return self.operator.roles.pack(blocks)
+        return self.roles.pack(blocks)
+
+
+def one_step(T: Method, z: Array) -> Array:
+    """Return the point from which a run that starts at `z` goes on after one step."""
+    roles = T.roles
+    blocks = list(unnest(z, roles.paths, "z").values())
+    if any(isinstance(block, Symbolic) for block in blocks):
+        raise Untraceable("it calls an operator with combinators on only some of the blocks")
+    state = State(T, *roles.pack(blocks), "array", {k: blocks[k] for k in roles.others})
+    state.step()
+    return roles.whole(state.machine.shown(state.machine.buffer(cell)) for cell in state.point)
 
 
 def unfused(T: Method) -> list[tuple[str, str]]:

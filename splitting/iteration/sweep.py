@@ -1,45 +1,55 @@
 """T_P, the planned sweep: the fixed-point operator of one inclusion."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import attrs
 
 from operators import MonotoneOperator
 from operators.foundation.data import Datum
+from operators.inclusion.direct import SweepResolvent
 from operators.inclusion.facts.monotonicity import unmatched_adjoint
 from operators.inclusion.inference import UnknownShape, infer_spaces
 from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.plan import Plan, plan
-from operators.inclusion.table import Inclusion, settled_sum
+from operators.inclusion.table import LAGGED, Inclusion, settled_sum
 from operators.inclusion.text import describe
 from operators.inclusion.updates import InverseUpdate, Values
 from operators.maps.devices import place
+from operators.metrics.base import Metric, MetricLike
 from operators.monotone.blocks import BlockOperator
-from operators.monotone.linear import as_monotone
-from spaces import ArraySpace
+from operators.monotone.linear import OperatorLike, as_monotone
+from spaces import ArraySpace, ProductSpace
+from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_number
+from spaces.arrays.tuples import flat, shaped_like
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, known
 from splitting.certificates.derive import derive
 from splitting.engines.machine import Machine
 from splitting.iteration.base import FixedPointOperator
-from splitting.iteration.interface import Method, Signature, Step
+from splitting.iteration.interface import Method, Recall, Signature, Step
 from splitting.iteration.outcome import Start
 from splitting.iteration.sweep_run import SweepRun
-from splitting.roles import Roles
+from splitting.roles import Blocks, Names, Roles
+
+# An explicit part: one operator, or one for each block.
+OperatorsLike: TypeAlias = OperatorLike | Metric | Sequence["OperatorsLike"] | None
 
 
 def proximal_point(
-    A: Any,
-    P: Any,
-    forward: Any = None,
-    primal: Any = None,
-    dual: Any = None,
+    A: OperatorLike,
+    P: MetricLike,
+    forward: OperatorsLike = None,
+    primal: Blocks = None,
+    dual: Blocks = None,
     *,
-    momentum: Any = None,
+    momentum: OperatorsLike = None,
     implicit: bool = False,
+    names: Names | None = None,
 ) -> FixedPointOperator:
     """Return T_P, the map from z to the z⁺ with 0 ∈ A(z⁺) + B(z) + P(z⁺ − z).
 
@@ -48,20 +58,21 @@ def proximal_point(
     operator, a tuple with one operator or 0 per block, or one operator for the `primal` block.
     `momentum` is an M, given like B, that adds M(z) − M(z⁻). `primal` and `dual` are the
     numbers of the blocks that are `x` and `y`; without them `x` is the tuple of all blocks.
+    `names` says what `explain` calls the blocks.
     """
     A = as_monotone(A, "A")
     explicit = (_on_primal(part, A, primal) for part in (forward, momentum))
     inclusion = Inclusion.of(A, P, *explicit)
-    return Sweep.of(inclusion, Roles.of(inclusion.paths, primal, dual), implicit)
+    roles = Roles.of(inclusion.paths, primal, dual)
+    return Sweep.of(inclusion, roles if names is None else roles.named(names), implicit)
 
 
-def _on_primal(part: Any, A: MonotoneOperator, primal: Any) -> Any:
+def _on_primal(part: OperatorsLike, A: MonotoneOperator, primal: Blocks) -> OperatorsLike:
     """Place an operator that has no blocks of its own on the primal block of A."""
-    if part is None or isinstance(part, (tuple, list, BlockOperator)):
+    if part is None or isinstance(part, (tuple, list, BlockOperator, Metric)):
         return part
-    if not isinstance(A, BlockOperator) or (
-        hasattr(part, "pieces") and not hasattr(part, "resolve")
-    ):
+    is_joint = isinstance(part, MonotoneOperator) and isinstance(part.space, ProductSpace)
+    if is_joint or not isinstance(A, BlockOperator):
         return part
     if A.size > 1 and (primal is None or isinstance(primal, (tuple, list))):
         if any(piece.row for piece in as_monotone(part, "forward").pieces()):
@@ -70,7 +81,8 @@ def _on_primal(part: Any, A: MonotoneOperator, primal: Any) -> Any:
             f"`forward` is {part!r}, but A has {A.size} blocks. Say which one it acts on with "
             "`primal=`, or pass a tuple with one entry per block, such as `(h.gradient, 0)`."
         )
-    return tuple(part if k == (primal or 0) % A.size else None for k in range(A.size))
+    chosen = operator.index(primal) % A.size if A.size > 1 else 0  # type: ignore[arg-type]
+    return tuple(part if k == chosen else None for k in range(A.size))
 
 
 @built_in
@@ -94,6 +106,25 @@ class Sweep(FixedPointOperator):
     def with_inclusion(self, inclusion: Inclusion) -> "Sweep":
         """Return the sweep for another inclusion over the same blocks."""
         return attrs.evolve(self, inclusion=inclusion, plan=plan(inclusion, implicit=self.implicit))
+
+    @functools.cached_property
+    def recall(self) -> Recall:
+        if any(self.inclusion.momentum):
+            return Recall.UNTIL_RESTART
+        times = (time for row in self.inclusion.step_rows() for _, s in row for _, time in s.at)
+        return Recall.LASTING if LAGGED in times else Recall.NOTHING
+
+    @property
+    def special_spaces(self) -> Mapping[int, ArraySpace]:
+        return self.inclusion.special_spaces
+
+    @functools.cached_property
+    def _direct(self) -> SweepResolvent:
+        return SweepResolvent(self.inclusion, self.plan, self.implicit)
+
+    def _applied(self, z: Array) -> Array:
+        result = self._direct.sweep(z, "z")
+        return shaped_like(result, flat(result)) if self.roles.count > 1 else result
 
     def spaces(self, start: Sequence[Datum | None]) -> list[ArraySpace]:
         return infer_spaces(self.inclusion, self.plan, start)

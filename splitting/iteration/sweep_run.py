@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 
+from operators.inclusion.inference import settle_metrics
 from operators.inclusion.plan import Plan, plan
 from operators.inclusion.table import LAGGED, Inclusion, Row, Rows
 from operators.inclusion.updates import Solved, Values
@@ -31,7 +32,7 @@ class SweepRun:
         self._mirrors = Mirrors(inclusion, first, machine, start.point)
         probes = Probes(inclusion, machine, start.point)
         self.optimality = Optimality(self._mirrors.constrained, roles, machine, probes.gains)
-        self._point = start.point
+        self._point, self._spaces = start.point, machine.spaces
         self.values = Values()  # Those of the latest trace.
         self.solved: dict[int, Solved] = {}
         self._lagged: dict[int, Node] = {}
@@ -41,6 +42,7 @@ class SweepRun:
 
     def change(self, inclusion: Inclusion) -> None:
         """Go on with another metric or momentum. Only a change in what cancels compiles again."""
+        settle_metrics(inclusion, self._spaces)
         self._use(inclusion, plan(inclusion, implicit=self._implicit))
 
     def _use(self, inclusion: Inclusion, current: Plan) -> None:

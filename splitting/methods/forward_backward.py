@@ -3,14 +3,16 @@
 from typing import Any
 
 from operators import BlockMap, Function, MonotoneOperator
+from spaces.array import gram_space
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 
-def forward_backward(problem: Any, *, tau: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def forward_backward(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
     """Forward–backward splitting: A = ∂f, B = ∇h and P = 1/τ.
 
     Use it when h is smooth and f has a cheap prox. It converges if τL_h < 2; the default step is
@@ -19,7 +21,8 @@ def forward_backward(problem: Any, *, tau: Any = None) -> FixedPointOperator:
     return _step(problem, tau, "forward_backward")
 
 
-def fista(problem: Any, *, tau: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def fista(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
     """FISTA: forward–backward with Nesterov's inertia, for τL_h ≤ 1.
 
     The error in the objective's value is O(1/k²). Add `.restarted()` if it oscillates.
@@ -30,7 +33,7 @@ def fista(problem: Any, *, tau: Any = None) -> FixedPointOperator:
 def _step(what: Any, tau: Any, name: str) -> FixedPointOperator:
     A, B = _two_terms(Problem.of(what, smooth=True), name)
     tau = steps.checked(tau, "tau")
-    tau = 1 / (steps.constant_of(B, "h") or 1.0) if tau is None else tau
+    tau = 1 / (steps.constant_of(B, "h", gram_space(A.space)) or 1.0) if tau is None else tau
     return proximal_point(A, steps.reciprocal(tau), forward=B)
 
 

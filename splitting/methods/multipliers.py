@@ -14,11 +14,12 @@ from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 
+@takes_one_problem
 def admm(
-    problem: Any, *, sigma: Any = None, tau: Any = None, linearized: bool = False
+    problem: ProblemLike, *, sigma: Any = None, tau: Any = None, linearized: bool = False
 ) -> FixedPointOperator:
     """ADMM for min f(x) + g(Lx), with penalty `sigma`: P = [σL*L, L*; L, 1/σ].
 
@@ -36,7 +37,10 @@ def admm(
     return proximal_point(A, P, primal=0, dual=1, implicit=True)
 
 
-def augmented_lagrangian(problem: Any, *, sigma: Any = None, tau: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def augmented_lagrangian(
+    problem: ProblemLike, *, sigma: Any = None, tau: Any = None
+) -> FixedPointOperator:
     """The augmented Lagrangian method, with penalty `sigma`: P = diag(0, 1/σ).
 
     It is meant for constraints Lx = b, that is `g = Point(b)`, and converges for every σ if its

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from operators import BlockMetric, block
+from spaces.array import gram_space
 from spaces.arrays.inputs import as_number
 from splitting.certificates.certificate import SAFETY
 from splitting.iteration.base import FixedPointOperator
@@ -11,13 +12,14 @@ from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
 from splitting.methods.steps import checked, reciprocal
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 _NEEDS_FORWARD = "Use `condat_vu`, which takes a forward step for it"
 
 
+@takes_one_problem
 def chambolle_pock(
-    problem: Any,
+    problem: ProblemLike,
     *,
     tau: Any = None,
     sigma: Any = None,
@@ -35,7 +37,9 @@ def chambolle_pock(
     A = parts.saddle_operator(
         parts.backward(problem.f, "f", name), parts.dual(problem, name), problem
     )
-    L, product = problem.L, 4 / (1 + 2 * max(theta, 1.5))
+    L = problem.L
+    # Below θ = 1.5 the theorem allows τσ‖L‖² > 1, but the step is then not averaged.
+    product = 4 / (1 + 2 * max(theta, 1.5))
     tau, sigma = steps.primal_dual_steps(checked(tau, "tau"), checked(sigma, "sigma"), L, product)
     # One off-diagonal block of P cancels that of A, so one side is found first and the other follows.
     upper, lower = (theta * L.H, L) if dual_first else (-L.H, -theta * L)
@@ -43,8 +47,9 @@ def chambolle_pock(
     return proximal_point(A, P, primal=0, dual=1)
 
 
+@takes_one_problem
 def accelerated_chambolle_pock(
-    problem: Any, *, tau: Any = None, sigma: Any = None, side: str | None = None
+    problem: ProblemLike, *, tau: Any = None, sigma: Any = None, side: str | None = None
 ) -> FixedPointOperator:
     """Chambolle–Pock with steps that use the strong convexity of f, of g*, or of both.
 
@@ -55,7 +60,8 @@ def accelerated_chambolle_pock(
     return chambolle_pock(problem, tau=tau, sigma=sigma).accelerated(side)
 
 
-def condat_vu(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def condat_vu(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
     """Condat–Vũ for min f(x) + h(x) + (g □ l)(Lx): P = [1/τ, −L*; −L, 1/σ], B = (∇h, ∇l*).
 
     Use it when h has a cheap gradient but no cheap prox. It converges if τσ‖L‖² + τL_h/2 < 1;
@@ -74,7 +80,8 @@ def condat_vu(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPoint
     return proximal_point(A, P, forward=B, primal=0, dual=1)
 
 
-def papc(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def papc(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
     """PAPC for min h(x) + g(Lx): P = diag(1/τ, 1/σ − τLL*), B = (∇h, 0).
 
     Use it when there is no f: its steps are longer than Condat–Vũ's, τL_h < 2 and τσ‖L‖² ≤ 1.
@@ -93,7 +100,8 @@ def papc(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOpera
     return proximal_point(A, P, forward=(B, None), primal=0, dual=1)
 
 
-def pd3o(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def pd3o(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
     """PD3O for min f(x) + h(x) + g(Lx), with a third block w = ∇h(x).
 
     P = [1/τ, −L*, −I; −L, 1/σ, τL; 0, 0, 0]. It costs what Condat–Vũ costs and allows longer
@@ -109,7 +117,8 @@ def pd3o(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOpera
     return proximal_point(A, P, primal=0, dual=1)
 
 
-def malitsky_tam(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def malitsky_tam(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
     """Malitsky–Tam: P = diag(1/τ, 1/σ) and the forward part 2Cz − Cz⁻, C = (∇h + L*y, −Lx).
 
     Use it when h is a monotone operator that is Lipschitz but not cocoercive. It converges if
@@ -119,9 +128,10 @@ def malitsky_tam(problem: Any, *, tau: Any = None, sigma: Any = None) -> FixedPo
     F, B = parts.backward(problem.f, "f", name), parts.smooth(problem.h, "h", name)
     tau, sigma, L = checked(tau, "tau"), checked(sigma, "sigma"), problem.L
     if problem.g is None:
-        tau = (
-            SAFETY / 2 / (steps.constant_of(B, "h", lipschitz=True) or 1.0) if tau is None else tau
-        )
+        if tau is None:
+            tau = (
+                SAFETY / 2 / (steps.constant_of(B, "h", gram_space(F.space), lipschitz=True) or 1.0)
+            )
         return proximal_point(F, reciprocal(tau), forward=B, momentum=B)
     D = parts.smoothing(problem, name)
     if tau is None or sigma is None:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from spaces.array import gram_space
 from splitting.iteration.base import FixedPointOperator
 from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock, pd3o
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 
-def douglas_rachford(problem: Any, *, tau: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def douglas_rachford(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
     """Douglas–Rachford for min f(x) + g(x): P = [1/τ, −I; −I, τ].
 
     Use it when both terms have cheap proxes. It converges for every step `tau`.
@@ -21,13 +23,16 @@ def douglas_rachford(problem: Any, *, tau: Any = None) -> FixedPointOperator:
     return chambolle_pock(problem, tau=tau, sigma=steps.reciprocal(tau))
 
 
-def davis_yin(problem: Any, *, tau: Any = None) -> FixedPointOperator:
+@takes_one_problem
+def davis_yin(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
     """Davis–Yin for min f(x) + g(x) + h(x): PD3O with L = I and σ = 1/τ, for τL_h < 2."""
     problem = Problem.of(problem, smooth=True)
     parts.refuse(problem, "davis_yin", l="Use `condat_vu`")
     problem = _without_map(problem, "davis_yin", "`pd3o`")
     B = parts.smooth(problem.h, "h", "davis_yin")
-    tau = 1 / (steps.constant_of(B, "h") or 1.0) if tau is None else tau
+    tau = (
+        1 / (steps.constant_of(B, "h", gram_space(problem.L.domain)) or 1.0) if tau is None else tau
+    )
     tau = steps.checked_scalar(tau, "tau", "davis_yin")
     return pd3o(problem, tau=tau, sigma=steps.reciprocal(tau))
 

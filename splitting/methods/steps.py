@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from operators import BlockMap, LinearMap, MonotoneOperator
+from operators import BlockMap, LinearMap, MonotoneOperator, SeparableSum
 from operators.functions.calculus.subdifferential import function_of
 from operators.maps.scalings import scaling
 from operators.monotone.blocks import BlockOperator
-from spaces import ArraySpace
+from spaces import ArraySpace, ProductSpace, Space
+from spaces.array import is_euclidean
 from spaces.arrays.backend import extremes, shape_of
 from spaces.arrays.inputs import as_positive
 from spaces.product import leaves
@@ -53,11 +54,11 @@ def norm_of(L: LinearMap) -> float:
 
 
 def constant_of(
-    B: MonotoneOperator | None, name: str, space: Any = None, *, lipschitz: bool = False
+    B: MonotoneOperator | None, name: str, space: Space | None = None, *, lipschitz: bool = False
 ) -> float:
     """Return 1/cocoercivity, or the Lipschitz constant, from which a step is chosen.
 
-    Weights in `space`, where B acts, change it.
+    The inner product of `space`, where B acts, changes it.
     """
     if B is None:
         return 0.0
@@ -67,7 +68,11 @@ def constant_of(
             return max(
                 (constant_of(part, name, lipschitz=lipschitz) for part in parts), default=0.0
             )
-    space = space if getattr(space, "weights", None) is not None else B.space
+    if isinstance(f := function_of(B), SeparableSum):
+        factors = space.factors if isinstance(space, ProductSpace) else [None] * len(f.terms)
+        pairs = zip(f.terms, factors, strict=True)
+        return max(constant_of(g.subdifferential, name, X, lipschitz=lipschitz) for g, X in pairs)
+    space = B.space if is_euclidean(space) else space
     B = B.within(space) if isinstance(space, ArraySpace) else B
     bound = B.lipschitz_bound if lipschitz else B.cocoercivity_bound
     if bound is None and function_of(B) is not None:

@@ -16,14 +16,20 @@ from splitting.iteration.sweep import Sweep
 from splitting.methods import steps
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.primal_dual import chambolle_pock
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 from splitting.stopping.optimality import coupling_norms
 
 _SAMPLINGS = ("importance", "uniform", "serial")
 
 
+@takes_one_problem
 def spdhg(
-    problem: Any, *, tau: Any = None, sigma: Any = None, sampling: Any = "importance", seed: int = 0
+    problem: ProblemLike,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    sampling: Any = "importance",
+    seed: int = 0,
 ) -> FixedPointOperator:
     """SPDHG for min f(x) + Σ gᵢ(Lᵢx): each step updates x and one dual block, drawn with chance pᵢ.
 

@@ -8,15 +8,21 @@ import numpy as np
 
 from operators import BlockMap, Diagonal, Function, Identity, LinearMap, Quadratic, SeparableSum
 from operators.foundation.changes import derived_from, seals_in
-from operators.foundation.data import Role
+from operators.functions.algebra import shape_of_argument
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import unscaled
+from operators.functions.calculus.envelopes import InfimalConvolution
+from operators.functions.calculus.subdifferential import has_prox_in
 from operators.functions.calculus.sums import Sum, summands
 from operators.maps.base import terms_spectrum
 from operators.maps.devices import place
 from operators.maps.scalings import is_scaling
 from operators.maps.solves.entries import matrix_of
-from spaces.arrays.backend import HOST, Shape
+from operators.maps.spectra import has_opaque_side
+from operators.maps.wrap import linear, to_euclidean
+from spaces import ArraySpace
+from spaces.array import gram_space, shape_of_space
+from spaces.arrays.backend import HOST
 from spaces.graph.nodes import Graph, ancestors
 from spaces.graph.operations import Op
 from spaces.product import Path
@@ -40,7 +46,9 @@ class Term(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return self.unknown is not None and self.inner.terms == {(): 1.0}
+        """Whether the map can be left out. One that brings a Gram matrix cannot."""
+        is_identity = self.unknown is not None and self.inner.terms == {(): 1.0}
+        return is_identity and gram_space(self.inner.domain) is None
 
     @property
     def on_unknown(self) -> Function:
@@ -55,7 +63,7 @@ class Term(NamedTuple):
 class Assignment:
     """The roles of an objective's terms, and the reason for each."""
 
-    unknowns: dict[Path, Any]
+    unknowns: dict[Path, ArraySpace | None]  # With the spaces that are not Euclidean.
     proximal: dict[Path, Function] = attrs.Factory(dict)
     smooth: dict[Path, Function] = attrs.Factory(dict)
     dual: list[Term] = attrs.Factory(list)
@@ -69,10 +77,10 @@ class Assignment:
         if known is not None and len(summands(known)) >= _LONGEST_JOINT_PROX:
             return False
         joined = own if known is None else known + own
-        if joined.has_prox:
+        if has_prox := has_prox_in(joined, self.unknowns[term.unknown]):
             self.proximal[term.unknown] = joined
             self.reasons.append((term, reason))
-        return joined.has_prox
+        return has_prox
 
     def take_gradient(self, term: Term, reason: str) -> bool:
         if term.unknown is None or not term.function.has_gradient:
@@ -84,14 +92,28 @@ class Assignment:
 
     def dualise(self, term: Term, reason: str) -> bool:
         function = term.function
-        if not function.has_conjugate_prox and hasattr(function, "second"):
-            term = term._replace(function=function.first, smoothing=function.second)  # type: ignore[attr-defined]
+        if not function.has_conjugate_prox and isinstance(function, InfimalConvolution):
+            term = term._replace(function=function.first, smoothing=function.second)
+        term = self._between_spaces(term)
         usable = term.smoothing is None or term.smoothing.has_conjugate_gradient
         if usable and term.function.has_conjugate_prox:
             self.dual.append(term)
             self.reasons.append((term, reason))
             return True
         return False
+
+    def _between_spaces(self, term: Term) -> Term:
+        """Return the term with a map from the unknown's space to one in which it has a prox."""
+        L, space = term.map, self.unknowns.get(())
+        if space is not None and L.domain is None:
+            L = L @ Identity(space)
+        elif space is not None and not space.matches(L.domain):
+            L = linear(L, domain=space)
+        target = L.codomain
+        if not isinstance(target, ArraySpace) or target.is_euclidean:
+            return term._replace(map=L)
+        has_prox = target.gram is None and has_prox_in(term.function, target)
+        return term._replace(map=L if has_prox else to_euclidean(target) @ L)
 
 
 def assign(objective: Any, *, smooth: bool = False, solves: bool = False) -> Assignment:
@@ -106,9 +128,12 @@ def assign(objective: Any, *, smooth: bool = False, solves: bool = False) -> Ass
             f"{type(objective).__name__}."
         )
     place([objective])
-    shape = _shape_of_argument(objective)
+    shape = shape_of_argument(objective)
     terms = list(_terms(objective if shape is None else objective.expanded(shape)))
     roles = Assignment(_unknowns(terms))
+    _refuse_turned_maps(terms)
+    # A Gram matrix is chosen to suit the gradients, and leaves few proxes.
+    smooth = smooth or (solves and any(map(gram_space, roles.unknowns.values())))
     # What cannot be dualised comes first; then constraints, so that x meets them exactly.
     for term in sorted(
         terms, key=lambda t: (t.function.convex, not t.function.is_indicator, not t.is_plain)
@@ -170,7 +195,7 @@ def _place(roles: Assignment, term: Term, smooth: bool, solves: bool) -> None:
 
 
 def _is_division(term: Term) -> bool:
-    if term.unknown is None or term.function.hessian() is None:
+    if term.unknown is None or term.function.hessian() is None or has_opaque_side(term.inner):
         return False
     hessian = term.on_unknown.hessian() or {}
     if all(map(is_scaling, hessian)):
@@ -190,13 +215,6 @@ def _selection(term: Term) -> LinearMap:
     """Return the map that hands the term its unknown unchanged."""
     identity = Identity(term.inner.domain)
     return term.map.map_entries(lambda _: identity) if isinstance(term.map, BlockMap) else identity
-
-
-def _shape_of_argument(objective: Function) -> Shape | None:
-    if objective.space is not None:
-        return getattr(objective.space, "shape", None)
-    exact = (Role.MEASUREMENT, Role.COMPANION)
-    return next((d.shape for d in objective.data() if d.shape and d.role in exact), None)
 
 
 def _terms(objective: Function) -> Iterator[Term]:
@@ -222,9 +240,24 @@ def _terms(objective: Function) -> Iterator[Term]:
             yield Term(f, L, ())
 
 
-def _unknowns(terms: list[Term]) -> dict[Path, Any]:
-    layouts: list[dict[Path, Any]] = [
-        term.map.columns if isinstance(term.map, BlockMap) else {(): None} for term in terms
+def _refuse_turned_maps(terms: list[Term]) -> None:
+    """Refuse a term whose map would fit the others' unknown if it were its adjoint."""
+    single = [term for term in terms if not isinstance(term.map, BlockMap)]
+    shapes = [shape_of_space(t.map.domain) or shape_of_argument(t.function) for t in single]
+    known = {shape: term for shape, term in zip(shapes[::-1], single[::-1], strict=True) if shape}
+    for term in single[::-1] if len(known) > 1 else ():
+        takes, gives = shape_of_space(term.map.domain), shape_of_space(term.map.codomain)
+        if takes != gives and gives in known:
+            raise ValueError(
+                f"The term {term!r} takes shape {takes}, but {known[gives]!r} takes shape {gives}. "
+                "The map of the first faces the wrong way: exchange `L` and its adjoint `L.H`."
+            )
+
+
+def _unknowns(terms: list[Term]) -> dict[Path, ArraySpace | None]:
+    layouts = [
+        term.map.columns if isinstance(term.map, BlockMap) else {(): term.map.domain}
+        for term in terms
     ]
     for term, layout in zip(terms, layouts, strict=True):
         if layout.keys() != layouts[0].keys():
@@ -232,4 +265,10 @@ def _unknowns(terms: list[Term]) -> dict[Path, Any]:
                 f"The terms {terms[0]!r} and {term!r} take different numbers of unknowns. Make "
                 "them all with `u, v = unknowns(...)`, and write each term as `f @ u`."
             )
-    return layouts[0]
+    special = {
+        path: space
+        for layout in layouts
+        for path, space in layout.items()
+        if isinstance(space, ArraySpace) and not space.is_euclidean
+    }
+    return {path: special.get(path) for path in layouts[0]}

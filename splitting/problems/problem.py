@@ -1,6 +1,8 @@
 """`Problem`: an objective with its terms sorted into the roles that methods give them."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import attrs
 
@@ -84,6 +86,28 @@ class Problem(Renewable):
         return "\n".join([f"{goal} {' + '.join(parts)}", *lines])
 
     _repr_html_ = as_html
+
+
+ProblemLike: TypeAlias = Problem | Function  # A function is an objective, such as `f + g @ L`.
+
+_Arguments = ParamSpec("_Arguments")
+_Method = TypeVar("_Method")
+
+
+def takes_one_problem(method: Callable[_Arguments, _Method]) -> Callable[_Arguments, _Method]:
+    """Let a method explain itself to a caller who passes terms or steps one by one."""
+
+    @functools.wraps(method)
+    def checked(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Method:
+        if len(args) > 1:
+            name = method.__name__
+            raise TypeError(
+                f"{name} takes one problem, and its steps by keyword. Write `{name}(f + g @ L)` or "
+                f"`{name}(Problem(f, g, L), tau=...)`."
+            )
+        return method(*args, **options)
+
+    return checked
 
 
 def from_assignment(roles: Assignment) -> Problem:

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from operators.foundation.changes import Holder
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import checksum, is_distributed, layout_of
 from spaces.distributed.team import ALONE, Ranks, Team
@@ -62,5 +63,7 @@ def _contents(item: Any, seen: set[int]) -> Iterator[Any]:
         inside = *item, *item.values()
     elif attrs.has(type(item)) and is_built_in(item):
         inside = [getattr(item, field.name) for field in attrs.fields(type(item)) if field.init]
+    elif isinstance(item, Holder):
+        inside = [part for part in item._held() if is_built_in(part) or is_distributed(part)]
     for part in inside:
         yield from _contents(part, seen)

@@ -60,7 +60,8 @@ _ROUNDINGS = 1000
 def verdict(state: State, growth: Growth, steps: int) -> str | None:
     """Return "infeasible" or "unbounded" if `steps` refinements give a proof, and else None."""
     T = state.operator
-    if (form := saddle_form(T)) is None:
+    has_entries = all(space.is_entrywise for space in state.machine.spaces)
+    if not has_entries or (form := saddle_form(T)) is None:
         return None
     parts, couplings = form[0], linear_blocks(form[1]) or {}
     dual = set(T.roles.dual.values())

@@ -7,7 +7,8 @@ from operators.foundation.formulas import Unavailable
 from operators.inclusion.facts.potentials import potentials
 from operators.inclusion.table import Row, adjoint_terms, linear_blocks, same_terms
 from operators.inclusion.updates import Values
-from spaces.arrays.backend import Array, is_complex, like, namespace
+from spaces import ArraySpace
+from spaces.arrays.backend import Array, is_complex, namespace
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.product import leaves
 from splitting.iteration.interface import Method
@@ -17,17 +18,21 @@ from splitting.iteration.sweep import sweep_of
 class Part(NamedTuple):
     """The convex function φ of a block.
 
-    In a space with `weights` w, it is `function` of w·z if the block is `inverted`, and else of z.
+    In a `space` with the inner product ⟨M·,·⟩, it is `function` of Mz if the block is
+    `inverted`, and else of z.
     """
 
     function: Function
-    weights: Array | None
+    space: ArraySpace | None
     inverted: bool
+
+    @property
+    def weights(self) -> Array | None:
+        return None if self.space is None else self.space.weights
 
     def weighed(self, v: Array, *, is_slope: bool) -> Array:
         """Return a block as `function` takes it, or a slope as its conjugate does."""
-        is_plain = self.weights is None or is_slope == self.inverted
-        return v if is_plain else v * like(self.weights, v)
+        return v if self.space is None or is_slope == self.inverted else self.space.lowered(v)
 
 
 def duality_gap(T: Method, x: Any, y: Any) -> float | None:
@@ -59,18 +64,20 @@ def saddle_form(T: Method) -> tuple[dict[int, Part], list[Row]] | None:
     """Return the convex function of each named block and the skew rows that couple them."""
     if (sweep := sweep_of(T)) is None:
         return None
+    if any(space.opaque is not None for space in sweep.special_spaces.values()):
+        return None
     named = {*T.roles.primal.values(), *T.roles.dual.values()}
     parts: dict[int, Part] = {}
     rows: list[Row] = [{} for _ in sweep.inclusion.paths]
     for k, potential in potentials(sweep.inclusion, named).items():
         if k not in named:
             continue
-        weights, inverted = potential.weights
+        space, inverted = potential.inner_product
         f = potential.conjugate if inverted else potential.function
-        is_linear = all(s.field is None and s.at[0][0] in named for _, s in potential.rest)
+        is_linear = all(s.field is None and s.column in named for _, s in potential.rest)
         if f is None or not f.convex or not is_linear:
             return None
-        parts[k], rows[k] = Part(f.conjugate if inverted else f, weights, inverted), potential.rest
+        parts[k], rows[k] = Part(f.conjugate if inverted else f, space, inverted), potential.rest
     blocks = linear_blocks(rows) or {}
     skew = all(
         same_terms(adjoint_terms(t), blocks.get((j, i), {}), -1.0) for (i, j), t in blocks.items()

@@ -24,7 +24,7 @@ class Growth:
 
     def looked_at(self, state: State) -> "Growth":
         """Return the record after a look at the current iterate."""
-        sizes, roles = state.magnitudes(), state.operator.roles
+        sizes, roles = state.magnitudes(), state.roles
         sides = (roles.primal.values(), roles.dual.values())
         now = [float(np.max([sizes[k] for k in side], initial=0.0)) for side in sides]
         if not all(map(math.isfinite, sizes)):

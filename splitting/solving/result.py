@@ -3,14 +3,16 @@
 import functools
 import html
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import attrs
 
+from spaces.arrays.backend import Array
 from splitting.certificates.certificate import Certificate
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sealed import SealedData
+from splitting.roles import Roles
 from splitting.solving.plotting import axes
 
 
@@ -45,7 +47,17 @@ class Result:
     advice: str = ""
     _gap: Callable[[Any, Any], float | None] | None = None
     _data: SealedData | None = None  # None if `_gap` does not read the data.
-    _others: Mapping[int, Any] = attrs.field(factory=dict)  # The blocks that are neither x nor y.
+    _blocks: Sequence[Array] = ()
+    _roles: Roles | None = None
+
+    @property
+    def z(self) -> Array:
+        """All blocks: an array, or a tuple with vector arithmetic, as `T(z)` takes them."""
+        return self.x if self._roles is None else self._roles.whole(self._blocks)
+
+    def _others_for(self, roles: Roles) -> dict[int, Array]:
+        """Return the blocks that are neither x nor y, if `roles` are those of this run."""
+        return {k: self._blocks[k] for k in roles.others} if roles == self._roles else {}
 
     @property
     def converged(self) -> bool:

@@ -197,18 +197,18 @@ class Run:
         """Return the current output. With `take` it gets the run's own buffers."""
         state, blocks = self.state, self.state.blocks()
         shown = [state.machine.shown(b if take else copy(b)) for b in blocks]
-        x, y = self.T.roles.pack(shown)
+        x, y = state.roles.pack(shown)
         data = state.data.with_attributes(self.T) if take else state.data
         gap: Callable[[Any, Any], float | None] | None = functools.partial(duality_gap, self.T)
         if self.team is not ALONE:  # It takes all ranks, and later only one may ask.
-            value = duality_gap(self.T, *self.T.roles.pack(blocks)) if take else None
+            value = duality_gap(self.T, *state.roles.pack(blocks)) if take else None
             gap = lambda x, y: value  # noqa: E731
         if self.status == "converged" and self._findings and self._findings.gap > self.limits.tol:
             gap = None  # The audit found that it says nothing.
         return Result(
             x, y, self.status, state.iterations, state.residual, self.history, self.T,
             state.machine.engine.name, self.total_seconds, self._advice(), gap,
-            data if self.team is ALONE else None, {k: shown[k] for k in self.T.roles.others},
+            data if self.team is ALONE else None, shown, state.roles,
         )  # fmt: skip
 
     def _advice(self) -> str:

@@ -5,13 +5,20 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
-from spaces.arrays.inputs import as_count, as_number, is_number
+from operators.functions.base import Function
+from operators.maps.axis import is_unfitted
+from operators.maps.wrap import maps_in
+from operators.monotone.resolvent import Resolvent
+from spaces.arrays.backend import Array, shape_of
+from spaces.arrays.inputs import as_array, as_count, as_number, is_number
 from splitting.certificates.certificate import UncertifiedWarning
-from splitting.iteration.base import FixedPointOperator
+from splitting.iteration.base import FixedPointOperator, as_operator
 from splitting.iteration.sealed import SealedData, as_it_stands
 from splitting.methods.default import default_method
+from splitting.problems.problem import Problem
+from splitting.problems.saddle import SaddleProblem
 from splitting.solving.agreement import require_agreement, team_of
 from splitting.solving.checkpoints.checkpoint import Checkpoint
 from splitting.solving.checkpoints.shared_archive import archive_at
@@ -22,9 +29,11 @@ from splitting.solving.watch import Progress, deferred_interrupt
 
 DEFAULT_MAX_ITER = 20_000
 
+Solvable: TypeAlias = Function | Problem | SaddleProblem | FixedPointOperator | Resolvent
+
 
 def solve(
-    what: Any,
+    what: Solvable,
     x0: Any = None,
     y0: Any = None,
     *,
@@ -68,7 +77,7 @@ def solve(
             team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
             average=average, engine=engine, check_every=check_every, checkpoint=checkpoint,
         )  # fmt: skip
-        what, data = as_it_stands(what)
+        what, data = as_it_stands(_as_given(what, x0))
         T = _method(what, average)
         limits = _limits(T, tol, max_iter, time_limit, check_every)
         interval = _seconds(checkpoint_interval, "checkpoint_interval")
@@ -131,7 +140,7 @@ def _drive(
 
 
 def iterate(
-    what: Any,
+    what: Solvable,
     x0: Any = None,
     y0: Any = None,
     *,
@@ -149,7 +158,7 @@ def iterate(
             team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
             average=average, engine=engine, check_every=check_every,
         )  # fmt: skip
-        what, data = as_it_stands(what)
+        what, data = as_it_stands(_as_given(what, x0))
         T = _method(what, average)
         limits = _limits(T, tol, max_iter, time_limit, check_every)
         run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine)
@@ -175,7 +184,16 @@ def _seconds(value: Any, name: str) -> float:
     return math.inf if never else as_number(value, name, at_least=0)
 
 
-def _method(what: Any, average: Any) -> FixedPointOperator:
+def _as_given(what: Solvable, x0: Array) -> Solvable:
+    """Return a resolvent as an iteration, and an objective with what only x0 says of its shape."""
+    if isinstance(what, Resolvent):
+        return as_operator(what)
+    if isinstance(what, Function) and x0 is not None and any(map(is_unfitted, maps_in([what]))):
+        return what.expanded(shape_of(as_array(x0.x if isinstance(x0, Result) else x0, "x0")))
+    return what
+
+
+def _method(what: Solvable, average: Any) -> FixedPointOperator:
     if average not in (True, False):
         raise TypeError(f"`average` must be True or False, not {average!r}.")
     T = what if isinstance(what, FixedPointOperator) else default_method(what)

@@ -1,12 +1,16 @@
 """Where a run starts: at the user's arrays, or at all that fits of an earlier run's blocks."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 
+from operators.functions.base import Function
 from operators.inclusion.mirror import mirror_updates
+from operators.maps.base import LinearMap
 from operators.metrics.generator import Generator
+from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_array
 from spaces.product import Path, nest, unnest
@@ -28,15 +32,14 @@ class StartingPoint:
     @staticmethod
     def of(T: Method, x0: Any, y0: Any) -> "StartingPoint":
         """Return what the arguments `x0` and `y0` of `solve` mean."""
-        if callable(x0):
+        if isinstance(x0, (Function, LinearMap, MonotoneOperator)) or inspect.isroutine(x0):
             raise TypeError(
                 "`x0` must be an array. Pass the terms as one objective, `solve(f + g @ L)`, or as "
                 "`Problem(f, g, L)`."
             )
         if not isinstance(x0, Result):
             return StartingPoint(x0, y0)
-        others = x0._others if x0.method.roles == T.roles else {}
-        start = StartingPoint.after(T, x0.x, x0.y, others)
+        start = StartingPoint.after(T, x0.x, x0.y, x0._others_for(T.roles))
         return start if y0 is None else attrs.evolve(start, y=y0)
 
     @staticmethod
@@ -57,7 +60,8 @@ class StartingPoint:
 
 
 def _fitting(T: Method, start: StartingPoint) -> StartingPoint:
-    T.spaces(T.roles.start(start.x, start.y, start.others))
+    roles = T.roles.fitted(start.x, start.y)
+    T.spaces(roles.start(start.x, start.y, start.others, T.special_spaces))
     return start
 
 

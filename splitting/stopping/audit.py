@@ -15,15 +15,19 @@ from typing import NamedTuple
 
 import attrs
 
+from operators.functions.calculus.frames import euclidean
 from operators.functions.units import gradient_terms, shows_units
 from operators.inclusion.facts.potentials import potentials
-from operators.inclusion.table import Inclusion, Row
+from operators.inclusion.table import Inclusion, Row, Term
 from operators.inclusion.updates import Values
+from operators.maps.base import Terms, accumulate
+from operators.maps.base.combination import as_map
 from operators.maps.solves.entries import is_tabulated, uncancelled
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex, namespace
 from spaces.graph.nodes import Node
 from splitting.roles import Roles
+from splitting.stopping.normed import NormedBlock
 from splitting.stopping.shares import PIXEL, Block, Measured, Typical, mean
 
 # The manual promises 100 tolerances; the rest is a margin for what is only estimated.
@@ -70,10 +74,13 @@ class Audit:
     @functools.cached_property
     def _blocks(self) -> dict[int, "Block"]:
         primal, dual = self.roles.primal.values(), self.roles.dual.values()
-        return {
-            k: Block(potential, self.spaces[k], k in dual)
-            for k, potential in potentials(self.inclusion, {*primal, *dual}).items()
-        }
+        blocks = {}
+        for k, potential in potentials(self.inclusion, {*primal, *dual}).items():
+            space = self.spaces[k]
+            if k in dual and space.is_entrywise:
+                potential = potential._replace(rest=_without_gram(potential.rest, self.spaces))
+            blocks[k] = (Block if space.is_entrywise else NormedBlock)(potential, space, k in dual)
+        return blocks
 
     @functools.cached_property
     def tabulated(self) -> list[int]:
@@ -87,7 +94,8 @@ class Audit:
             is_coupled = bool(block.atoms or (has_units and block.potential.rest))
             return is_coupled and not block.is_image
 
-        return [k for k, block in blocks.items() if not block.is_dual and is_table(block)]
+        primal = (k for k, block in blocks.items() if not block.is_dual)
+        return [k for k in primal if self.spaces[k].is_entrywise and is_table(blocks[k])]
 
     @functools.cached_property
     def risks(self) -> list[str]:
@@ -110,7 +118,10 @@ class Audit:
 
     def means(self, z: Sequence[Array]) -> dict[tuple[int, str], Array]:
         """Return the mean modulus of each block. Known beforehand, they let `read` be one pass."""
-        return {(k, "mean"): mean(abs(z[k])) for k in range(len(self.inclusion.paths))}
+        return {
+            (k, "mean"): mean(abs(z[k])) if self.spaces[k].opaque is None else 0.0
+            for k in range(len(self.inclusion.paths))
+        }
 
     def read(
         self, z: Sequence[Array], residuals: Mapping[int, Array], typical: Sequence[Typical]
@@ -124,8 +135,13 @@ class Audit:
             row, xp = block.potential.rest, namespace(z[k])
             s = xp.zeros_like(z[k]) - values.total(row, z[k])
             s = xp.real(s) if is_complex(s) and not is_complex(z[k]) else s
+            if isinstance(block, NormedBlock):
+                found[k] = block.read_whole(z[k], s)
+                continue
+            unknown = {term for term in row if self._has_unknown_terms(term, block)}
+            row = {term: c for term, c in row.items() if term not in unknown}
             terms = xp.zeros_like(abs(s)) + _terms(row, z, floors, means)
-            if any(source.field is not None for _, source in row):  # Its terms are not known.
+            if unknown:
                 terms = terms + typical[k].term
             terms = xp.maximum(abs(s), terms)
             reach = functools.partial(_terms, row, z, means)
@@ -137,6 +153,12 @@ class Audit:
                     terms, spread = terms + pulls, spread + columns
                 found[k]["entry"] = block.imbalance(residuals[k], s, terms, spread, typical[k])
         return {(k, name): value for k, own in found.items() for name, value in own.items()}
+
+    def _has_unknown_terms(self, term: Term, block: Block) -> bool:
+        """Say whether a term of a block's row is no sum of entries times known numbers."""
+        space = self.spaces[term[1].column]
+        is_hidden = space.opaque is not None or (space.gram is not None and not block.is_dual)
+        return term[1].field is not None or is_hidden
 
     def standing(self, sums: Mapping[tuple[int, str], float]) -> Standing:
         names = "value", "size", "outside"
@@ -175,6 +197,18 @@ class Audit:
         return Findings(residual, doubt, gap / _ALLOWANCE, is_outside, is_excused)
 
 
+def _without_gram(row: Row, spaces: Sequence[ArraySpace]) -> Row:
+    """Return the row with its maps taken from Euclidean spaces, where their entries show."""
+    result: Row = {}
+    for (chain, source), c in row.items():
+        terms: Terms = {chain: c}
+        if source.field is None and spaces[source.column].gram is not None:
+            terms = euclidean(as_map(terms)).terms
+        for plain, factor in terms.items():
+            accumulate(result, (plain, source), factor)
+    return result
+
+
 def _terms(
     row: Row, z: Sequence[Array], levels: Sequence[Array], means: Sequence[Array] | None = None
 ) -> Array:
@@ -184,9 +218,7 @@ def _terms(
     """
     total: Array = 0.0
     for (chain, source), c in row.items():
-        if source.field is not None:
-            continue
-        j = source.at[0][0]
+        j = source.column
         xp, level = namespace(z[j]), levels[j] if means is None else levels[j] + means[j]
         sizes = (xp.zeros_like(abs(z[j])) if means is None else abs(z[j])) + levels[j]
         for atom in reversed(chain):

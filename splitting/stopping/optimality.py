@@ -24,6 +24,8 @@ from splitting.stopping.shares import Measured, Typical
 # Terms count as at least this fraction of what the data suggest, so that a solution of zero
 # can be recognised. At the default tolerance that is still ten roundings of float32.
 FLOOR = 1e-2
+# Without data, a residual that has fallen this far has used up the digits of double precision.
+_EXHAUSTED = 4e-15
 
 Couplings = list[tuple[int, int, float]]  # (row, block, norm)
 
@@ -49,7 +51,8 @@ class Norms:
         self.machine.read((id(self), name), inner(vector, vector))
 
     def __getitem__(self, name: Hashable) -> float:
-        return math.sqrt(self.machine.reading((id(self), name)))
+        square = self.machine.reading((id(self), name))
+        return math.sqrt(abs(square))  # Rounding can make ⟨Mx, x⟩ negative.
 
 
 def worst(ratios: Iterable[float]) -> float:
@@ -143,7 +146,11 @@ class Optimality:
         Rounding alone leaves a residual, which says little of an entry that no longer moves. An
         image comes to rest as a whole, which spares a copy of the old one.
         """
-        sizes, is_dual = abs(new), k in self._audit.roles.dual.values()
+        is_dual = k in self._audit.roles.dual.values()
+        if not self.spaces[k].is_entrywise:
+            norms.ask(("moved", k), k, new - old)
+            return
+        sizes = abs(new)
         if self._audit.is_image(k) and is_dual:
             return  # Its gap is nearly always known, and else norms will do.
         if self._audit.is_image(k):
@@ -156,7 +163,8 @@ class Optimality:
         size, is_image = norms["block", k], self._audit.is_image(k)
         if is_image and k in self._audit.roles.dual.values():
             return norms["row", k] * size
-        weighed = norms["weighed", k] ** 2
+        has_entries = self.spaces[k].is_entrywise
+        weighed = norms["weighed", k] ** 2 if has_entries else norms["row", k] * size
         if not (is_image and size):
             return weighed
         return weighed * min(self._travel(norms["moved", k], size) / size, 1.0)
@@ -179,7 +187,8 @@ class Optimality:
             size = norms["row", k] + hidden
             if _is_cone(self.inclusion.diagonal[k]):  # Zero lies in it, and has no rounding.
                 size = min(size, norms["bare", k])
-            ratios.append(relative(size, scale))
+            is_exhausted = not floors[k] and size <= _EXHAUSTED * peaks[k]
+            ratios.append(relative(size, peaks[k] if is_exhausted else scale))
             latest.append([norms["row", k], self._weighed(norms, k), max(scale, 4 * floors[k])])
         self._record["latest"] = latest
         return worst(ratios)
@@ -190,7 +199,7 @@ class Optimality:
         if own is not None:
             scale = norms["own", k] + own.strong_monotonicity * norms["block", k]
         for (chain, source), c in self.rows[k].items():
-            block = norms["block", source.at[0][0]]
+            block = norms["block", source.column]
             if source.field is None:
                 scale += abs(c) * chain_norm(chain).value * block
                 continue
@@ -261,7 +270,7 @@ def data_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Sizes
 def coupling_norms(inclusion: Inclusion) -> Couplings:
     """Return (row, block, norm) for each linear term of A + B that is not zero."""
     return [
-        (i, source.at[0][0], norm)
+        (i, source.column, norm)
         for i, row in enumerate(inclusion.target_rows())
         for (chain, source), c in row.items()
         if source.field is None and (norm := abs(c) * chain_norm(chain).value)

@@ -22,7 +22,7 @@ from operators.functions.units import tabulated_fits
 from operators.inclusion.facts.potentials import Potential
 from operators.maps.solves.entries import is_tabulated
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, like, namespace
+from spaces.arrays.backend import Array, namespace
 from spaces.graph.nodes import Node
 
 # What is this small beside the numbers that it is made from counts as zero.
@@ -99,7 +99,7 @@ class Block:
         self, z: Array, s: Array, terms: Array, reach: Callable[[], Array], typical: Typical
     ) -> Readings:
         """`terms` are those of s before they cancel; `reach` gives them for typical entries."""
-        F, weights = self.term, self.space.weights
+        F = self.term
         point, slope = (s, z) if self.is_dual else (z, s)
         found = {"terms": self.space.pairing(abs(z), terms)}
         found["reach"] = wide_sum(terms if self.is_dual else abs(z))
@@ -120,8 +120,7 @@ class Block:
             found["value"] = sum((total.value for total in totals), 0.0)
             found["size"] = sum((total.size for total in totals), 0.0)
         if F is not None and F.convex:
-            slope = slope if weights is None else slope * like(weights, slope)
-            found["conjugate"] = conjugate_value(F, slope)
+            found["conjugate"] = conjugate_value(F, self.space.lowered(slope))
         return found
 
     def _violation(self, s: Array, point: Array, terms: Array, reach: Array) -> Array:
@@ -132,7 +131,7 @@ class Block:
         own = xp.maximum(sizes, xp.where(bound > 0, capped, terms))
         # Where the bound is zero the terms may vanish too, and leave nothing to compare with.
         reach = xp.zeros_like(miss) + reach
-        noise = _negligible(self.space) * xp.where(reach > 0, reach, mean(reach))
+        noise = negligible(self.space) * xp.where(reach > 0, reach, mean(reach))
         met = (miss <= _rounding(self.space) * terms) | ((miss <= noise) & (sizes <= noise))
         miss = xp.where(met, 0.0, miss)
         if self.term is not None and self.term.separable:
@@ -145,7 +144,7 @@ class Block:
         xp = namespace(r)
         spread = xp.zeros_like(abs(r)) + spread
         share = xp.where(spread > 0, _ratio(spread, mean(spread)), 1.0)
-        noise = share * (_negligible(self.space) * typical.term)
+        noise = share * (negligible(self.space) * typical.term)
         return xp.max(xp.where(abs(r) <= noise, 0.0, _ratio(abs(r), terms + abs(r + s))))
 
     def share(self, read: Mapping[str, float], measured: Measured) -> Share:
@@ -191,15 +190,14 @@ class Block:
         A negligible change of each entry changes the value by that share of `terms`. Rounding
         changes it even where the slope is zero: at a kink, or by the curvature.
         """
-        noise = _negligible(self.space) * terms
+        noise = negligible(self.space) * terms
         rounding = _rounding(self.space) * reach / math.sqrt(self.space.size)
         for f in cost_terms(self.term) if self.term is not None else []:
             if (smoothness := f.smoothness_bound) is None:
                 noise += rounding * (f.sizes(self.space.shape).value or self._slope(f, reach))
             else:
-                noise += (
-                    smoothness.value * (rounding / 4) ** 2 / 2
-                )  # A few roundings of each entry.
+                # A few roundings of each entry.
+                noise += smoothness.value * (rounding / 4) ** 2 / 2
         return noise
 
     def _slope(self, F: Function, reach: float) -> float:
@@ -250,5 +248,5 @@ def _rounding(space: ArraySpace) -> float:
     return _ROUNDINGS * float(np.finfo(space.dtype).eps)
 
 
-def _negligible(space: ArraySpace) -> float:
+def negligible(space: ArraySpace) -> float:
     return max(_NEGLIGIBLE, _rounding(space))

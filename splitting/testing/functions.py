@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from operators import Function
 from operators.foundation.formulas import Unavailable
@@ -18,12 +17,12 @@ from splitting.testing.resolvents import (
     check_graph,
     sample,
 )
-from splitting.testing.trial import STEPS, Trial, dot, norm, space_of, wide
+from splitting.testing.trial import STEPS, Example, Trial, dot, norm, space_of, wide
 
 
 def check_function(
     f: Function,
-    space: Any = None,
+    space: Example = None,
     *,
     steps: Sequence[float] = STEPS,
     engine: str | None = "array",
@@ -41,7 +40,7 @@ def check_function(
     """
     if not isinstance(f, Function):
         raise TypeError(f"`f` must be a Function, not {type(f).__name__}.")
-    trial = Trial.of(f, space_of(space, f, f.space), rtol, seed).with_floor()
+    trial = Trial.of(f, space_of(space, f, f.space).euclidean, rtol, seed).with_floor(f.data())
     trial.require(f.has_prox or f.has_gradient, "it has neither a prox nor a gradient")
     if f.has_prox:
         samples = sample(trial, f.prox, steps, "the prox")

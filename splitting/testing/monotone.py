@@ -2,18 +2,17 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 from operators import MonotoneOperator
 from operators.foundation.calls import checked_step, finish
 from spaces.arrays.backend import Array, copy
 from splitting.testing.resolvents import check_engine, check_entry_steps, check_graph, sample
-from splitting.testing.trial import STEPS, Trial, dot, norm, space_of
+from splitting.testing.trial import STEPS, Example, Trial, norm, space_of
 
 
 def check_monotone(
     A: MonotoneOperator,
-    space: Any = None,
+    space: Example = None,
     *,
     steps: Sequence[float] = STEPS,
     engine: str | None = "array",
@@ -22,23 +21,28 @@ def check_monotone(
 ) -> None:
     """Raise `ConformanceError` unless A is monotone and its resolvent, value and constants agree.
 
-    The arguments are those of `check_function`.
+    The arguments are those of `check_function`. The laws hold in the inner product of `space`.
 
     >>> import splitting as sp
     >>> check_monotone(sp.from_resolvent(lambda v, step: v / (1 + step)), 5)
     """
     if not isinstance(A, MonotoneOperator):
         raise TypeError(f"`A` must be a MonotoneOperator, not {type(A).__name__}.")
-    trial = Trial.of(A, space_of(space, A, A.space), rtol, seed).with_floor()
+    trial = Trial.of(A, space_of(space, A, A.space), rtol, seed).with_floor(A.data())
+    A = A.within(trial.space)
     trial.require(A.has_resolvent or A.has_value, "it has neither a resolvent nor a value")
 
-    def resolve(v: Array, step: Any) -> Array:
+    def resolve(v: Array, step: Array) -> Array:
         return finish(A.resolve(copy(v), checked_step(step, v, A)), v)
+
+    def value(x: Array) -> Array:
+        return finish(A.apply(copy(x)), x)
 
     if A.has_resolvent:
         samples = sample(trial, resolve, steps, "the resolvent")
         check_graph(trial, resolve, samples, A.strong_monotonicity)
-        check_entry_steps(trial, resolve, A.coupled_axes(len(trial.space.shape)))
+        if trial.space.is_entrywise:
+            check_entry_steps(trial, resolve, A.coupled_axes(len(trial.space.shape)))
         if engine is not None:
             check_engine(trial, A, resolve, engine)
     if not A.has_value:
@@ -47,15 +51,16 @@ def check_monotone(
     if A.has_resolvent and A.lipschitz_bound is None:  # The domain may be restricted.
         points = [resolve(trial.random(), step) for step in (1.0, 2.0, 4.0)]
     points += [0.9 * x for x in points]  # Close pairs see the steepest part of the graph.
-    images = [trial.call(A, x, "the operator") for x in points]
+    images = [trial.call(value, x, "the operator") for x in points]
     for x, image in zip(points, images, strict=True) if A.has_resolvent else ():
         law = "x is not the resolvent of x + step·Ax"
         trial.same(resolve(x + 0.7 * image, 0.7), x, norm(image), law)
     for (x, a), (z, b) in itertools.combinations(zip(points, images, strict=True), 2):
-        _check_pair(trial, A, x - z, a - b, norm(a) + norm(b))
+        _check_pair(trial, A, x - z, a - b, trial.norm(a) + trial.norm(b))
 
 
 def _check_pair(trial: Trial, A: MonotoneOperator, move: Array, change: Array, size: float) -> None:
+    dot, norm = trial.dot, trial.norm
     rise, modulus = dot(change, move), A.strong_monotonicity
     law = f"it is not {modulus:g}-strongly monotone" if modulus else "it is not monotone"
     trial.at_most(modulus * dot(move, move), rise, size * norm(move), law)

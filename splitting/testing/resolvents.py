@@ -3,17 +3,19 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
+from operators.maps.scalings import Identity
+from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array, namespace
+from spaces.handover import taken
 from splitting.certificates.certificate import UncertifiedWarning
 from splitting.iteration.sweep import proximal_point
 from splitting.solving.solve import solve
-from splitting.testing.trial import Trial, dot, norm, wide
+from splitting.testing.trial import Trial, norm, wide
 
-Resolve = Callable[[Array, Any], Array]
+Resolve = Callable[[Array, Array], Array]
 Sample = tuple[Array, float, Array]  # v, step, and the resolvent there.
 
 
@@ -30,13 +32,16 @@ def sample(trial: Trial, resolve: Resolve, steps: Sequence[float], name: str) ->
 def check_graph(trial: Trial, resolve: Resolve, samples: list[Sample], modulus: float) -> None:
     """Check that all steps describe one operator, and that it is as monotone as declared."""
     for v, step, x in samples:
-        trial.same(
-            resolve(x + 0.4 * (v - x), 0.4 * step),
-            x,
-            norm(v),
-            f"the steps {step:g} and {0.4 * step:g} do not belong to one operator; is `step` used?",
+        law = (
+            f"the steps {step:g} and {0.4 * step:g} do not belong to one operator; is `step` used?"
         )
+        trial.same(resolve(x + 0.4 * (v - x), 0.4 * step), x, norm(v), law)
     law = f"it is not {modulus:g}-strongly monotone or convex" if modulus else "it is not monotone"
+    _check_pairs(trial, samples, modulus, law)
+
+
+def _check_pairs(trial: Trial, samples: list[Sample], modulus: float, law: str) -> None:
+    dot, norm = trial.dot, trial.norm
     on_host = [(wide(v), step, wide(x)) for v, step, x in samples]
     for (v, s, x), (w, t, z) in itertools.combinations(on_host, 2):
         left, right = trial.floor + norm(v) + norm(x), trial.floor + norm(w) + norm(z)
@@ -60,11 +65,12 @@ def check_entry_steps(trial: Trial, resolve: Resolve, coupled: tuple[int, ...]) 
         trial.same(resolve(v, steps), expected, norm(v) + norm(other), law)
 
 
-def check_engine(trial: Trial, operator: Any, resolve: Resolve, engine: str) -> None:
+def check_engine(trial: Trial, operator: MonotoneOperator, resolve: Resolve, engine: str) -> None:
     """Check that a solver, which traces the formula, takes the step that a direct call takes."""
     v = trial.random()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UncertifiedWarning)
-        T = proximal_point(operator, 1 / 0.7)
+        T = proximal_point(operator, Identity(trial.space) / 0.7)
         x = solve(T, v, tol=0, max_iter=1, engine=engine, progress=False).x
+    x = taken(x, "x", trial.space)
     trial.same(x, resolve(v, 0.7), norm(v), f"the {engine} engine and a direct call disagree")

@@ -33,6 +33,19 @@ SLIPS = [
     ("from_prox", lambda: sp.Problem(lambda v, step: v)),
     ("is a metric", lambda: sp.proximal_point(P, A)),
     (r"input of Gradient\(\(6, 6\)\) has shape", lambda: sp.solve(f + g @ L, x0=b.ravel())),
+    ("g @ L", lambda: sp.L1(L)),
+    ("g @ L", lambda: sp.L1()(L)),
+    ("g @ L", lambda: sp.L21(L)),
+    ("g @ L", lambda: sp.L2Ball(L)),
+    ("inf", lambda: sp.Box(0, None)),
+    (r"^(?!.*Diagonal).*shifted", lambda: sp.linear(M) - np.ones(8)),
+    (r"^(?!.*restarted).*sampled", lambda: sp.spdhg(sp.Problem(f, [g], [L])).balanced()),
+    (r"1 dimension, .*radius.*\.$", lambda: sp.Simplex(1).prox([1.0, 2.0])),
+    (r"chambolle_pock\(Problem", lambda: sp.chambolle_pock(f, g, L)),
+    (r"fista\(f \+ g @ L", lambda: sp.fista(f, g)),
+    ("SquaredL2", lambda: sp.L2() ** 2),
+    (r"L1\(\)", lambda: 0.1 * sp.L1),
+    (r"wrong way.*L\.H", lambda: sp.solve(f + g @ L.H)),
     ("gradient_formula", lambda: type("Mine", (sp.Function,), {"gradient": lambda self, x: x})),
 ]
 
@@ -41,6 +54,18 @@ SLIPS = [
 def test_the_error_names_the_remedy(remedy, slip):
     with pytest.raises((TypeError, ValueError, AttributeError), match=remedy):
         slip()
+
+
+def test_a_shift_that_would_scale_the_identity_warns_and_keeps_its_meaning():
+    K, x = sp.linear(M[:5]), np.ones(5)
+    with pytest.warns(UserWarning, match="background"):
+        fit = sp.KL(x) @ (K + 5.0)
+    with pytest.warns(UserWarning, match="shifted"):
+        sp.SquaredL2() @ (K - x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fit(2 * x) == (sp.KL(x) @ (K + 5 * sp.Identity()))(2 * x)
+        assert (sp.KL(x).shifted(-5.0) @ K)(x) == pytest.approx(sp.KL(x)(K(x) + 5))
 
 
 def test_a_stack_of_pyproximal_is_as_convex_as_its_parts():

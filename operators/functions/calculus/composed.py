@@ -21,9 +21,12 @@ from operators.functions.calculus.solves import (
 )
 from operators.functions.helpers.arithmetic import common_step, indicator, length, slack
 from operators.functions.helpers.rays import Ray
+from operators.maps.axis import fitted, is_unfitted
 from operators.maps.base import Combination, LinearMap, Terms
 from operators.maps.scalings import is_scaling
+from operators.maps.spectra import has_opaque_side
 from spaces import ProductSpace
+from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, is_complex
 from spaces.trust import built_in
 
@@ -47,15 +50,17 @@ class Composed(Function, Nested):
             return
         for datum in self.outer.data():
             datum.check_fits(shape, f"the result of {self.inner!r}")
-        if getattr(self.outer.space, "shape", shape) != shape:
+        if (wanted := shape_of_space(self.outer.space)) not in (None, shape):
             raise ValueError(
-                f"{self.outer!r} takes shape {self.outer.space.shape}, but the result of "
+                f"{self.outer!r} takes shape {wanted}, but the result of "
                 f"{self.inner!r} has shape {shape}."
             )
         self.outer.check_shape(shape)
 
     def __call__(self, x: Any) -> float:
-        return float(self.outer(self.inner(x))) if self.on_blocks else Function.__call__(self, x)
+        if self.on_blocks or has_opaque_side(self.inner):
+            return float(self.outer(self.inner(x)))
+        return Function.__call__(self, x)
 
     @property
     def on_blocks(self) -> bool:
@@ -63,6 +68,8 @@ class Composed(Function, Nested):
         return any(isinstance(s, ProductSpace) for s in (self.inner.domain, self.inner.codomain))
 
     def expanded(self, shape: Shape) -> Function:
+        if is_unfitted(self.inner):
+            return self.outer @ fitted(self.inner, shape)
         inside = self.outer if self.inner.domain is not None else self.outer.expanded(shape)
         return self if inside is self.outer else inside @ self.inner
 

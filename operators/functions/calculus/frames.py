@@ -8,8 +8,11 @@ import numpy as np
 from operators.foundation.data import Datum, Role
 from operators.functions.helpers.arithmetic import pairing
 from operators.maps.base import LinearMap
-from operators.maps.wrap import linear
+from operators.maps.scalings import Identity
+from operators.maps.spectra import has_opaque_side
+from operators.maps.wrap import linear, to_euclidean
 from spaces import ArraySpace
+from spaces.array import is_euclidean
 from spaces.arrays.backend import dtype_of, largest_magnitude
 
 # Filters come from tables of limited precision: the symlets of PyWavelets miss by up to 1e-10.
@@ -18,8 +21,12 @@ _TABULATED = 5e-10
 
 def euclidean(L: LinearMap) -> LinearMap:
     """Return a map without the weights of its spaces: the formulas of a function are Euclidean."""
-    if all(getattr(space, "weights", None) is None for space in (L.domain, L.codomain)):
+    if is_euclidean(L.domain) and is_euclidean(L.codomain):
         return L
+    if L.domain.opaque is not None or L.codomain.opaque is not None:
+        if L.domain.is_euclidean:
+            return to_euclidean(L.codomain) @ L
+        return L @ linear(Identity(L.domain.shape), codomain=L.domain)
     return linear(L, domain=L.domain.shape, codomain=L.codomain.shape)
 
 
@@ -47,7 +54,7 @@ def frame_of(L: LinearMap) -> Frame | None:
     if c := L.gram_scale(adjoint=True):
         return Frame(c)
     plain = type(L.domain) is ArraySpace and type(L.codomain) is ArraySpace
-    if not plain or L.codomain.size > L.domain.size:
+    if not plain or has_opaque_side(L) or L.codomain.size > L.domain.size:
         return None
     if "frame" not in L.memo:
         L.memo["frame"] = _measured_frame(L)

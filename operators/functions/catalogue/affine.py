@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, brief, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.frames import euclidean, frame_scale, remote
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import (
@@ -52,7 +52,7 @@ def _as_bound(value: Any) -> float:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Slab(Function):
+class Slab(Catalogued):
     """The indicator of lo ≤ Re⟨a, x⟩ ≤ hi. With lo = hi it is a hyperplane.
 
     >>> Slab([1, 1], 0, 1).prox([2.0, 2.0])
@@ -139,7 +139,7 @@ def _as_equations(A: Any) -> LinearMap:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class AffineSet(Function):
+class AffineSet(Catalogued):
     """The indicator of Ax = b, projected on by solving with AA*.
 
     `Point(b) @ A` is the same set without the solve, met only in the limit.

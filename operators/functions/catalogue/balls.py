@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.catalogue.norms import L1, L2, LInf, Norm
 from operators.functions.catalogue.spectral import NuclearNorm, map_singular_values
 from operators.functions.helpers.arguments import data_field, number_field
@@ -24,7 +24,7 @@ from spaces.trust import built_in
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Ball(Function):
+class Ball(Catalogued):
     """The indicator of ‖x − center‖ ≤ radius, in the norm whose dual is `dual`."""
 
     radius: float = number_field("radius", 1.0, at_least=0)

@@ -10,8 +10,9 @@ import numpy as np
 
 from operators.foundation.bounds import Origin
 from operators.foundation.formulas import Unavailable
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.helpers.arithmetic import common_step
+from operators.monotone.callables import name_of
 from spaces.arrays.backend import Array, Namespace, copy, namespace, shape_of
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
@@ -44,7 +45,7 @@ _CONVEX_IN_PYPROXIMAL = frozenset(
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Given(Function):
+class Given(Catalogued):
     """A function whose prox, and perhaps value, are someone else's code."""
 
     name: str
@@ -80,11 +81,12 @@ def from_prox(
     *,
     convex: bool = True,
     separable: bool = False,
+    name: str | None = None,
 ) -> Function:
     """Return the function f for which `prox(v, step)` minimises step·f(x) + ½‖x − v‖².
 
     Certificates take your word that f is convex. `value(x)` is needed only to evaluate f, and
-    `separable=True` lets `step` be an array.
+    `separable=True` lets `step` be an array. `name` is shown by `explain`.
 
     >>> positive = from_prox(lambda v, step: np.maximum(v, 0))
     >>> positive.conjugate.prox([2.0, -1.0])
@@ -96,7 +98,7 @@ def from_prox(
         raise TypeError("`prox` must be a callable that takes `(v, step)` and returns an array.")
     if value is not None and not _accepts(value, 1):
         raise TypeError("`value` must be a callable that takes `x` and returns a number.")
-    return Given(f"from_prox({_name(prox)})", prox, value, bool(convex), bool(separable))
+    return Given(_label("from_prox", prox, name), prox, value, bool(convex), bool(separable))
 
 
 def from_pyproximal(op: Any, *, convex: bool | None = None) -> Function:
@@ -140,11 +142,12 @@ def _value(op: Any, x: Array) -> float:
     return float(np.real(result))
 
 
-def from_denoiser(denoiser: Callable[..., Array]) -> Function:
+def from_denoiser(denoiser: Callable[..., Array], *, name: str | None = None) -> Function:
     """Return a term whose prox is `denoiser(v)`, or `denoiser(v, sigma)` with sigma = √step.
 
     The second form is used if the denoiser needs two arguments; a weight on the term then scales
     sigma². A denoiser is in general no prox, so a run with it is never certified.
+    `name` is shown by `explain`.
     """
     takes_level = not _accepts(denoiser, 1)
     if takes_level and not _accepts(denoiser, 2):
@@ -153,7 +156,7 @@ def from_denoiser(denoiser: Callable[..., Array]) -> Function:
     def prox(v: Array, step: float) -> Array:
         return denoiser(v, math.sqrt(step)) if takes_level else denoiser(v)
 
-    return Given(f"from_denoiser({_name(denoiser)})", prox, None, convex=False)
+    return Given(_label("from_denoiser", denoiser, name), prox, None, convex=False)
 
 
 def _accepts(function: Any, count: int) -> bool:
@@ -167,5 +170,6 @@ def _accepts(function: Any, count: int) -> bool:
     return True
 
 
-def _name(function: Any) -> str:
-    return getattr(function, "__name__", type(function).__name__)
+def _label(maker: str, function: object, name: str | None) -> str:
+    shown = name_of(function, name)
+    return shown if name else f"{maker}({shown})"

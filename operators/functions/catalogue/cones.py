@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.catalogue.spectral import map_spectrum, matrix_axes
 from operators.functions.helpers.arithmetic import indicator, length, nonzero
 from operators.functions.helpers.rays import Ray
@@ -18,7 +18,7 @@ from spaces.trust import built_in
 
 
 @built_in
-class Cone(Function):
+class Cone(Catalogued):
     """The indicator of a closed convex cone."""
 
     is_indicator: ClassVar[bool] = True

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Sizes
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.envelopes import moreau_envelope
 from operators.functions.helpers.arithmetic import indicator, length
 from operators.functions.helpers.projections import project_l2_ball
@@ -26,7 +26,7 @@ def _as_set(C: Any) -> Function:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Distance(Function):
+class Distance(Catalogued):
     """f(x) = the least ‖x − p‖₂ over p in the set whose indicator is C.
 
     >>> from operators import Box

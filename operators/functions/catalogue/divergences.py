@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import entry_indicator, nonzero
 from operators.functions.helpers.rays import Ray
@@ -17,7 +17,7 @@ from spaces.trust import built_in
 
 
 @built_in
-class _OnOrthant(Function):
+class _OnOrthant(Catalogued):
     """A sum over entries whose domain has the nonnegative orthant as its closure."""
 
     separable: ClassVar[bool] = True

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Sizes
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import unscaled
 from operators.functions.catalogue.divergences import KL
@@ -16,7 +16,7 @@ from spaces.trust import built_in
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class InteriorKL(Function):
+class InteriorKL(Catalogued):
     """`KL` where its argument is positive. Elsewhere its gradient is NaN."""
 
     function: KL

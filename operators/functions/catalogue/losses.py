@@ -7,7 +7,7 @@ from typing import ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.helpers.arguments import data_field, number_field
 from operators.functions.helpers.arithmetic import entry_indicator, entry_pairing, nonzero
 from operators.functions.helpers.projections import project_modulus
@@ -20,7 +20,7 @@ from spaces.trust import built_in
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Huber(Function):
+class Huber(Catalogued):
     """f(x) = Σ h(|x − b|), with h(r) = r²/2 up to δ and δ(r − δ/2) beyond. Real or complex.
 
     >>> Huber(1.0).prox([1.5, -5.0], 2.0)
@@ -67,7 +67,7 @@ class Huber(Function):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class MarginLoss(Function):
+class MarginLoss(Catalogued):
     """A loss of the margins labels·x that vanishes as they grow, and else rises at rate 1."""
 
     labels: Array = data_field("labels", 1.0, real=True)

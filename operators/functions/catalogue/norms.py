@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.helpers.arguments import axis_field, data_field
 from operators.functions.helpers.arithmetic import (
     entry_indicator,
@@ -29,7 +29,7 @@ from spaces.trust import built_in
 
 
 @built_in
-class Norm(Function):
+class Norm(Catalogued):
     """f(x) = ‖x − shift‖ for some norm."""
 
     full_domain: ClassVar[bool] = True

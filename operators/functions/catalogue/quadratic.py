@@ -10,7 +10,7 @@ import numpy as np
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.frames import euclidean, rounding
 from operators.functions.calculus.solves import (
     quadratic_conjugate,
@@ -46,7 +46,7 @@ def _as_square(Q: Any) -> LinearMap:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Quadratic(Function):
+class Quadratic(Catalogued):
     """f(x) = ½⟨x, Qx⟩ + Re⟨c, x⟩, for a self-adjoint Q without negative eigenvalues.
 
     >>> Quadratic([[2.0, 0.0], [0.0, 1.0]], [1.0, 0.0]).prox([4.0, 4.0], 1.0)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Sizes
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.catalogue.norms import L1, L21
 from operators.functions.elementary.squares import SquaredL2
 from operators.functions.helpers.arguments import axis_field, number_field
@@ -30,7 +30,7 @@ def ElasticNet(l1: float = 1.0, l2: float = 1.0) -> Function:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class SparseGroup(Function):
+class SparseGroup(Catalogued):
     """f(x) = l1·‖x‖₁ + l21·(the sum of the 2-norms along `axis`), real or complex."""
 
     l1: float = number_field("l1", 1.0, at_least=0)
@@ -77,7 +77,7 @@ class SparseGroup(Function):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class L0(Function):
+class L0(Catalogued):
     """f(x) = the number of nonzero entries. It is not convex, so no run with it is certified.
 
     >>> L0().prox([3.0, -1.0], 1.0)
@@ -104,7 +104,7 @@ def _as_budget(k: Any) -> int:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class L0Ball(Function):
+class L0Ball(Catalogued):
     """The indicator of at most k nonzero entries. It is not convex, so it is never certified.
 
     Among entries of equal modulus the projection keeps the first.

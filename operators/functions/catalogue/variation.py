@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from operators.foundation.data import Sizes
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.composed import Composed
 from operators.functions.catalogue.norms import L1, L21
 from operators.functions.helpers.arithmetic import common_step, indicator, length, pairing
@@ -107,7 +107,7 @@ class Variation(Composed):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class OpenVariation(Function):
+class OpenVariation(Catalogued):
     """Total variation on arrays of any shape."""
 
     isotropic: bool

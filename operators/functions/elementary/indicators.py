@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, brief, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued, Function
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import (
     entry_indicator,
@@ -34,7 +34,7 @@ from spaces.trust import built_in
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Box(Function):
+class Box(Catalogued):
     """The indicator of lo ≤ x ≤ hi. Bounds may be arrays, and infinite.
 
     >>> Box(0, 1).prox([-2.0, 0.5, 3.0])
@@ -114,7 +114,7 @@ def NonNegative() -> Function:
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Point(Function):
+class Point(Catalogued):
     """The indicator of x = b. `Point(b) @ L` is the constraint Lx = b."""
 
     b: Array = data_field("b", 0.0)
@@ -153,7 +153,7 @@ class Point(Function):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Simplex(Function):
+class Simplex(Catalogued):
     """The indicator of x ≥ 0, Σx = 1: over all entries, or for each vector along `axis`.
 
     >>> Simplex().prox([1.0, 0.5, -1.0])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 
 from operators.foundation.data import Datum, Role, Sizes, norm_over
-from operators.functions.base import Function
+from operators.functions.base import Catalogued
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import (
     entry_indicator,
@@ -23,7 +23,7 @@ from spaces.trust import built_in
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class SquaredL2(Function):
+class SquaredL2(Catalogued):
     """f(x) = ½‖x − b‖₂², real or complex.
 
     >>> SquaredL2([1, 2]).prox([3, 0], 1.0)
@@ -73,7 +73,7 @@ class SquaredL2(Function):
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Linear(Function):
+class Linear(Catalogued):
     """f(x) = Re⟨c, x⟩."""
 
     c: Array = data_field("c")
@@ -113,9 +113,10 @@ class Linear(Function):
 
 
 @built_in
-class _Flat(Function):
+class _Flat(Catalogued):
     """A function that has the same value everywhere."""
 
+    takes_any_vector: ClassVar[bool] = True
     separable: ClassVar[bool] = True
     smoothness: ClassVar[float] = 0.0
 

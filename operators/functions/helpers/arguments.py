@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from spaces.arrays.inputs import as_data, as_number
+from spaces.arrays.inputs import as_data, as_number, wrong_kind
 from spaces.arrays.seal import seal
 
 
@@ -40,7 +40,7 @@ def axis_field(default: Any) -> Any:
             return tuple(map(operator.index, axis)) if np.ndim(axis) else operator.index(axis)
         except TypeError:
             raise TypeError(
-                f"`axis` must be an integer or a tuple of them, not {axis!r}."
+                f"`axis` must be an integer or a tuple of them, not {wrong_kind(axis)}"
             ) from None
 
     return attrs.field(default=default, converter=convert)

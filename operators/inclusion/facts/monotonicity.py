@@ -5,12 +5,17 @@ from typing import NamedTuple
 from operators.foundation.bounds import Bound, Origin, total
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.positivity import Blocks, Split, scaled_norm, symmetric_blocks
-from operators.inclusion.table import Inclusion, Row, Rows, is_symmetric, label, linear_blocks
-from operators.maps.base import Combination, triangle_bound
+from operators.inclusion.placing import label
+from operators.inclusion.table import Inclusion, Rows, is_symmetric, linear_blocks, linear_rows
+from operators.maps.base import accumulate, triangle_bound
+from operators.maps.base.combination import as_map
+from operators.maps.base.linear_map import Terms
 from operators.maps.solves.eigenvalues import lowest_eigenvalue
 from operators.maps.spectra import is_unmatched
 from operators.maps.wrap import maps_in
+from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import LinearOperator
+from operators.pieces import Field, FieldEntry
 
 
 class Monotonicity(NamedTuple):
@@ -25,18 +30,24 @@ def monotonicity(inclusion: Inclusion, *, forward: bool = False) -> Monotonicity
     name, rows = ("B", inclusion.forward) if forward else ("A", inclusion.operator)
     if obstacle := unmatched_adjoint(inclusion):
         return Monotonicity(None, obstacle)
-    own = [] if forward else [(k, A, 1.0) for k, A in enumerate(inclusion.diagonal) if A]
+    own: list[tuple[int, Field, float]] = (
+        [] if forward else [(k, A, 1.0) for k, A in enumerate(inclusion.diagonal) if A]
+    )
     for k, row in enumerate(rows):
         for (chain, source), c in row.items():
-            if source.field is None or getattr(source.field, "is_joint_gradient", False):
-                own += [(k, source.field, c)] * (source.field is not None)
-            elif chain or c < 0 or source.at != ((k, 0),):
+            if source.field is None:
+                continue
+            if not source.field.is_joint and (chain or c < 0 or source.at != ((k, 0),)):
                 return Monotonicity(None, f"{name} has {source.field.symbol} between two blocks")
-            else:
-                own.append((k, source.field, c))
+            own.append((k, source.field, c))
+    blocks = linear_part(rows)
+    for k, A in () if forward else inclusion.declared:
+        own.append((k, A, 1.0))
+        for chain, c in A.map.terms.items():
+            accumulate(blocks.setdefault((k, k), {}), chain, -c)
     origins, moduli = [Origin.PROVED], [0.0] * len(rows)
     for k, operator, c in own:
-        origin = getattr(operator, "monotone", None) if c > 0 else None
+        origin = operator.monotone if c > 0 else None
         if origin is None:
             kind = "convex" if function_of(operator) else "monotone"
             what = function_of(operator) or operator
@@ -44,7 +55,7 @@ def monotonicity(inclusion: Inclusion, *, forward: bool = False) -> Monotonicity
             return Monotonicity(None, f"{what!r} in {where} is not known to be {kind}")
         origins.append(origin)
         moduli[k] += 0.0 if forward else c * operator.strong_monotonicity
-    origin = _linear_origin(inclusion, symmetric_blocks(linear_part(rows)), moduli)
+    origin = _linear_origin(inclusion, symmetric_blocks(blocks), moduli)
     if origin is None:
         return Monotonicity(
             None,
@@ -57,7 +68,7 @@ def monotonicity(inclusion: Inclusion, *, forward: bool = False) -> Monotonicity
 def unmatched_adjoint(inclusion: Inclusion) -> str:
     """Name a map whose adjoint is not its transpose, which every theorem takes for granted."""
     entries = [entry for _, _, entry in inclusion.all_entries()]
-    chains = [atom for entry in entries for atom in getattr(entry, "chain", ())]
+    chains = [atom for entry in entries if isinstance(entry, FieldEntry) for atom in entry.chain]
     parts = (part for L in maps_in([*entries, *chains]) for part in L.foreign_parts())
     wrong = next(filter(is_unmatched, parts), None)
     return "" if wrong is None else f"the adjoint of {wrong!r} is not exact (`check=False`)"
@@ -65,8 +76,7 @@ def unmatched_adjoint(inclusion: Inclusion) -> str:
 
 def linear_part(rows: Rows) -> Blocks:
     """Return the linear terms of some rows, by block."""
-    linear: list[Row] = [{key: c for key, c in row.items() if key[1].field is None} for row in rows]
-    return linear_blocks(linear) or {}
+    return linear_blocks(linear_rows(rows)) or {}
 
 
 def _linear_origin(inclusion: Inclusion, blocks: Blocks, moduli: list[float]) -> Origin | None:
@@ -91,17 +101,16 @@ def forward_constants(inclusion: Inclusion) -> list[Bound] | None:
             if source.field is None:
                 continue
             is_own = not chain and c > 0 and source.at == ((k, 0),)
-            bound = getattr(source.field, "cocoercivity_bound", None)
-            is_joint = getattr(source.field, "is_joint_gradient", False)
-            bounds[k].append(bound * c if bound and (is_own or is_joint) else None)
+            bound = source.field.cocoercivity_bound
+            bounds[k].append(
+                bound * c if bound and (is_own or (source.field.is_joint and c > 0)) else None
+            )
     blocks = linear_part(inclusion.forward)
     if all(i == j for i, j in blocks):
         for (k, _), terms in blocks.items():
             bounds[k].append(_as_operator(terms).cocoercivity_bound)
     else:  # Coupled blocks are cocoercive together if they are symmetric and positive.
-        rows = tuple(
-            {k: c for k, c in row.items() if k[1].field is None} for row in inclusion.forward
-        )
+        rows = linear_rows(inclusion.forward)
         if not is_symmetric(rows) or _linear_origin(inclusion, blocks, [0.0] * len(rows)) is None:
             return None
         norm = scaled_norm({p: triangle_bound(t) for p, t in blocks.items()}, [1.0] * len(rows))
@@ -111,10 +120,8 @@ def forward_constants(inclusion: Inclusion) -> list[Bound] | None:
     return sums if len(sums) == len(bounds) else None
 
 
-def _as_operator(terms: dict) -> LinearOperator:
-    atoms = [atom for chain in terms for atom in reversed(chain) if atom.domain is not None]
-    space = atoms[0].domain if atoms else None
-    return LinearOperator(Combination(terms, space, space))
+def _as_operator(terms: Terms) -> LinearOperator:
+    return LinearOperator(as_map(terms))
 
 
 def is_saddle(inclusion: Inclusion) -> bool:
@@ -123,7 +130,7 @@ def is_saddle(inclusion: Inclusion) -> bool:
     if A is None or any(i != j for i, j in symmetric_blocks(A)):
         return False
     gradients = all(
-        not chain and c > 0 and s.at == ((k, 0),) and getattr(s.field, "is_subdifferential", False)
+        not chain and c > 0 and s.at == ((k, 0),) and s.field and s.field.is_subdifferential
         for k in blocks
         for (chain, s), c in inclusion.forward[k].items()
     )
@@ -131,7 +138,7 @@ def is_saddle(inclusion: Inclusion) -> bool:
     return gradients and all(part.is_subdifferential for part in own)
 
 
-def block_operator(inclusion: Inclusion, k: int) -> list:
+def block_operator(inclusion: Inclusion, k: int) -> list[MonotoneOperator]:
     """Return the operators whose sum is the diagonal block k of A."""
     terms = {
         ch: c
@@ -139,4 +146,4 @@ def block_operator(inclusion: Inclusion, k: int) -> list:
         if s.field is None and s.at == ((k, 0),)
     }
     own = inclusion.diagonal[k]
-    return [own] * (own is not None) + ([_as_operator(terms)] if terms else [])
+    return [*filter(None, [own]), *([_as_operator(terms)] if terms else [])]

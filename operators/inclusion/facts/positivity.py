@@ -20,6 +20,7 @@ from operators.maps.base import (
     terms_spectrum,
     triangle_bound,
 )
+from operators.maps.called_metric import MetricBlock
 from operators.maps.scalings import is_scaling, reciprocal_terms, scaling_entries, scaling_range
 from operators.maps.solves.eigenvalues import is_gram, lowest_eigenvalue
 from operators.maps.spectra import largest_eigenvalue
@@ -57,6 +58,28 @@ class Split:
                 scales = i == j and is_scaling(chain)
                 (diagonal[i] if scales else rest.setdefault((i, j), {}))[chain] = c
         return Split(inclusion, diagonal, rest)
+
+    def from_below(self) -> "tuple[Split, Origin] | None":
+        """Return a smaller matrix, with numbers for the maps whose least eigenvalue is known.
+
+        The matrix must be symmetric. It is None if there are no such maps.
+        """
+        diagonal, origin = [dict(terms) for terms in self.diagonal], Origin.PROVED
+        rest: Blocks = {}
+        for (i, j), terms in self.rest.items():
+            others = {}
+            for chain, c in terms.items():
+                atom = chain[0] if len(chain) == 1 else None
+                if isinstance(atom, MetricBlock) and atom.metric.spectrum and c > 0:
+                    accumulate(diagonal[i], (), c * atom.metric.spectrum[0] * (i == j))
+                    origin = Origin.DECLARED
+                else:
+                    others[chain] = c
+            if others and i == j and (lowest := lowest_eigenvalue(others)[0] or 0.0) > 0:
+                accumulate(diagonal[i], (), lowest)
+            elif others:
+                rest[i, j] = others
+        return None if rest == self.rest else (Split(self.inclusion, diagonal, rest), origin)
 
     def shifted(self, amounts: Sequence[float]) -> "Split":
         """Return the matrix with amounts[i]·I subtracted from each diagonal block."""
@@ -125,6 +148,14 @@ class Split:
         involved = sorted({k for place in self.rest for k in place})
         if min(self.lowest[k] for k in involved) <= 0:
             return Bound(math.inf)
+        if all(
+            terms.keys() == {()}
+            for terms in [*self.rest.values(), *(self.diagonal[k] for k in involved)]
+        ):
+            matrix = np.zeros((len(self.diagonal),) * 2)  # Its spectrum is that on any space.
+            for (i, j), terms in self.rest.items():
+                matrix[i, j] = terms[()] / math.sqrt(self.lowest[i] * self.lowest[j])
+            return Bound(max(-np.linalg.eigvals(matrix).real.min(), 0.0))
         spaces = infer_spaces(self.inclusion, None, [None] * len(self.diagonal))
         maps = {place: Combination(terms, None, None) for place, terms in self.rest.items()}
         is_complex = any(M.returns_complex(False, False) for M in maps.values()) or any(
@@ -143,6 +174,7 @@ class Split:
 
         space = ProductSpace(*factors)
         is_local = factors[0].backend == HOST and factors[0].layout is None
+        is_local = is_local and all(factor.opaque is None for factor in factors)
         if space.size * (1 + is_complex) <= _LARGEST_DENSE and is_local:
             eigenvalues = np.linalg.eigvals(dense_matrix(apply, factors))
             return Bound(max(eigenvalues.real.max(), 0.0))

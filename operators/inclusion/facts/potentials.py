@@ -9,7 +9,7 @@ from operators.functions.elementary.squares import Zero
 from operators.inclusion.table import Inclusion, Row, linear_blocks
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.calculus import Inverse
-from spaces.arrays.backend import Array
+from spaces import ArraySpace
 
 
 class Potential(NamedTuple):
@@ -35,11 +35,11 @@ class Potential(NamedTuple):
         return function.conjugate if function is not None and function.convex else None
 
     @property
-    def weights(self) -> tuple[Array | None, bool]:
-        """The weights of the block's inner product, and whether `own` is an inverse in it."""
+    def inner_product(self) -> tuple[ArraySpace | None, bool]:
+        """The block's space unless that is Euclidean, and whether `own` is an inverse in it."""
         first = self.own[0] if self.own else None
-        inside = first.of if isinstance(first, Inverse) else first
-        return inside.weights if isinstance(inside, Subdifferential) else None, inside is not first
+        plain = first.of if isinstance(first, Inverse) else first
+        return plain.inside if isinstance(plain, Subdifferential) else None, plain is not first
 
 
 def potentials(inclusion: Inclusion, named: Collection[int]) -> dict[int, Potential]:
@@ -49,7 +49,7 @@ def potentials(inclusion: Inclusion, named: Collection[int]) -> dict[int, Potent
     for k, row in enumerate(rows):
         own, rest = list(filter(None, [inclusion.diagonal[k]])), {}
         for (chain, source), c in row.items():
-            j, is_bare = source.at[0][0], not chain and c == 1
+            j, is_bare = source.column, not chain and c == 1
             held = None if j in named or source.field is not None else inclusion.diagonal[j]
             if is_bare and isinstance(source.field, MonotoneOperator) and source.at == ((k, 0),):
                 own.append(source.field)

@@ -1,6 +1,7 @@
 """`LinearMap`, and the normal form in which its algebra cancels terms."""
 
 from operators.maps.base.adjoint import Adjoint
+from operators.maps.base.carried import Carried
 from operators.maps.base.chains import (
     CANCELLATION,
     accumulate,
@@ -17,6 +18,7 @@ from operators.maps.base.linear_map import Chain, LinearMap, Sums, Terms
 __all__ = [
     "CANCELLATION",
     "Adjoint",
+    "Carried",
     "Chain",
     "Combination",
     "LinearMap",

@@ -70,6 +70,8 @@ class Combination(LinearMap, Composite):
             ones = space.backend.zeros((1,), space.backend.widest) + 1.0
             slack = 8 * float(np.finfo(space.backend.widest).eps)
             return Bound(largest_magnitude(self.forward(ones)) * (1 + slack))
+        if self.domain is None and all(atom.domain is None for atom in self.parts):
+            return triangle_bound(self.summands)
         return spectral_norm(self, gram=False) or spectral_norm(self, gram=True)
 
     def norm_bound(self) -> Bound:
@@ -184,3 +186,10 @@ def _norm_is_tight(chain: Chain) -> bool:
 
 def _factor(atom: LinearMap) -> str:
     return f"({atom!r})" if isinstance(atom, Combination) else repr(atom)
+
+
+def as_map(terms: Terms) -> Combination:
+    """Return a sum of chains as a map, between the spaces that they fix."""
+    shaped = ([atom for atom in chain if atom.domain is not None] for chain in terms)
+    atoms = next(filter(None, shaped), None)
+    return Combination(terms, *((atoms[-1].domain, atoms[0].codomain) if atoms else (None, None)))

@@ -15,17 +15,19 @@ import numpy as np
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.changes import glanced_at, made_from
 from operators.foundation.data import Datum, attribute_data
+from operators.maps.base.partners import Formal
 from operators.maps.base.response import Response
-from spaces import ArraySpace
-from spaces.arrays.backend import Array, Backend, copy, dtype_of, floating, is_complex, shape_of
-from spaces.arrays.inputs import as_array, as_number
+from spaces import ArraySpace, Space
+from spaces.array import carried, is_opaque
+from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex, shape_of
+from spaces.arrays.inputs import as_number
 from spaces.arrays.seal import seals_on
-from spaces.distributed.exchange import returned
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author, Routine
+from spaces.handover import as_new, returned, taken
 from spaces.hooks import Hook
-from spaces.trust import built_in
+from spaces.trust import built_in, is_built_in
 
 # A product of maps that are not sums or products themselves, outermost first. () is the identity.
 Chain: TypeAlias = tuple["LinearMap", ...]
@@ -45,7 +47,7 @@ class LinearMap(abc.ABC):
     """A map that is linear over the reals: `L(x)`, `L.H`, `c * L`, `L + M`, `L @ M`.
 
     To write your own, subclass it with `forward`, `backward`, `domain` and `codomain`. The last
-    two are `ArraySpace`s; only built-in scalings have None, which means any array.
+    two are `ArraySpace`s or your own `Space`s; only built-in scalings have None, which means any array.
     """
 
     __array_ufunc__ = None
@@ -84,16 +86,27 @@ class LinearMap(abc.ABC):
     def __call__(self, x: Any) -> Any:
         if isinstance(x, Node):
             return self.apply(x)
-        given, x = x, as_array(x, "x")
-        self.require_spaces()
-        if self.domain is not None and tuple(x.shape) != self.domain.shape:
+        if isinstance(x, Formal):
+            return x.mapped(self)
+        L = self.carried()
+        given, x = x, taken(x, "x", L.domain)
+        if L.domain is not None and tuple(x.shape) != L.domain.shape:
             raise ValueError(
-                f"`x` has shape {x.shape}, but {self!r} takes shape {self.domain.shape}. Reshape it."
+                f"`x` has shape {x.shape}, but {self!r} takes shape {L.domain.shape}. Reshape it."
             )
-        result = glanced_at(self).apply(x)
-        result = Backend.of(x).put(result, floating(dtype_of(x), is_complex(result)))
+        result = glanced_at(L).apply(x)
         # A map may hand back its input, or a buffer that it reuses.
-        return returned(copy(result), given)
+        return returned(as_new(result, x, shape_of(result)), given)
+
+    def carried(self) -> LinearMap:
+        """Return the map as the library works with it, which differs on a user's own space."""
+        if self.author is not Author.USER or is_built_in(self):
+            return self
+        if "carried" not in self.memo:
+            self.require_spaces()
+            is_plain = not (is_opaque(self.domain) or is_opaque(self.codomain))
+            self.memo["carried"] = self if is_plain else carried_map(self)
+        return self.memo["carried"]
 
     def apply(self, x: Array, adjoint: bool = False) -> Array:
         """Return Lx or L*x without checks. `x` may be symbolic; the result may be a view."""
@@ -140,7 +153,7 @@ class LinearMap(abc.ABC):
     def H(self) -> LinearMap:
         """The adjoint."""
         if "adjoint" not in self.memo:
-            self.memo["adjoint"] = adjoint_of(self)
+            self.memo["adjoint"] = adjoint_of(self.carried())
         return self.memo["adjoint"]
 
     def norm(self) -> float:
@@ -150,21 +163,23 @@ class LinearMap(abc.ABC):
     def norm_bound(self) -> Bound:
         """Return `norm()` together with how it is known."""
         if "norm" not in self.memo:
-            glanced_at(self).require_spaces()
-            self.memo["norm"] = self.known_norm() or estimated_norm(self)
+            L = glanced_at(self).carried()
+            self.memo["norm"] = L.known_norm() or estimated_norm(L)
         return self.memo["norm"]
 
     def with_norm(self, norm: float) -> LinearMap:
         """Return the same map with `norm` declared as an upper bound on ‖L‖."""
-        return with_declared_norm(self, Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED))
+        return with_declared_norm(
+            self.carried(), Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED)
+        )
 
     def to_scipy(self) -> Any:
         """Return the map as a SciPy `LinearOperator` on flattened arrays; blocks are joined."""
-        return as_scipy(self)
+        return as_scipy(self.carried())
 
     def to_pylops(self) -> Any:
         """Return the map as a PyLops operator, whose `dims` and `dimsd` are its shapes."""
-        return as_pylops(self)
+        return as_pylops(self.carried())
 
     # What a subclass may add. Each has a safe default.
 
@@ -219,10 +234,11 @@ class LinearMap(abc.ABC):
     def require_spaces(self) -> None:
         """Refuse a user's subclass that does not say what it maps from and to."""
         for side in ("domain", "codomain") if self.author is Author.USER else ():
-            if not isinstance(getattr(self, side, None), ArraySpace):
+            space = getattr(self, side, None)
+            if not isinstance(space, Space) or not isinstance(carried(space), ArraySpace):
                 raise TypeError(
                     f"{type(self).__name__} needs the attribute `{side}`, as an "
-                    "`ArraySpace(shape)`. For tuples, put such maps in a `BlockMap`."
+                    "`ArraySpace(shape)` or your own `Space`. For tuples, put such maps in a `BlockMap`."
                 )
 
     def verify(self, space: ArraySpace) -> None:
@@ -259,6 +275,16 @@ class LinearMap(abc.ABC):
         return [found for part in self.parts for found in part.foreign_parts()]
 
     @property
+    def is_self_adjoint(self) -> bool:
+        """Whether it is known to equal its adjoint, although `H` may be another object."""
+        if self.domain is None or not self.domain.matches(self.codomain):
+            return self == self.H
+        for basis in ("fourier", "cosine"):
+            if (spectrum := self.spectrum(basis, gram=False)) is not None:
+                return bool(np.max(abs(np.imag(spectrum))) <= 1e-14 * np.max(abs(spectrum)))
+        return self == self.H
+
+    @property
     def symbol(self) -> str:
         """The letter that stands for the map in derived updates."""
         return "L"
@@ -288,10 +314,10 @@ class LinearMap(abc.ABC):
         return type(self).__name__
 
     def __mul__(self, factor: Any) -> LinearMap:
-        return multiple_of(self, factor, False)
+        return multiple_of(self.carried(), factor, False)
 
     def __rmul__(self, factor: Any) -> LinearMap:
-        return multiple_of(self, factor, True)
+        return multiple_of(self.carried(), factor, True)
 
     def __truediv__(self, divisor: Any) -> LinearMap:
         return made_from((1 / divisor) * self, self, "a divisor", divisor)
@@ -300,12 +326,12 @@ class LinearMap(abc.ABC):
         return -1.0 * self
 
     def __add__(self, other: Any) -> LinearMap:
-        return sum_of(self, other, 1.0)
+        return sum_of(self.carried(), other, 1.0)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> LinearMap:
-        return sum_of(self, other, -1.0)
+        return sum_of(self.carried(), other, -1.0)
 
     def __rsub__(self, other: Any) -> LinearMap:
         return -self + other
@@ -325,6 +351,7 @@ def placed(space: ArraySpace, backend: Backend, dtype: np.dtype) -> ArraySpace:
     return attrs.evolve(space, dtype=dtype, backend=backend, weights=weights)
 
 
+carried_map: Hook[[LinearMap], LinearMap] = Hook()
 adjoint_of: Hook[[LinearMap], LinearMap] = Hook()
 multiple_of: Hook[[LinearMap, Array, bool], LinearMap] = (
     Hook()

@@ -227,6 +227,8 @@ def as_axes(axes: Any, ndim: int, name: str = "axes") -> tuple[int, ...]:
     valid = all(type(axis) is int and -ndim <= axis < ndim for axis in chosen)
     if not chosen or not valid or len({axis % ndim for axis in chosen}) != len(chosen):
         raise ValueError(
-            f"`{name}` is {axes!r}, but it must name distinct axes of an array with {ndim}."
+            f"`{name}` is {axes!r}, but it must name distinct axes of an array with {ndim} "
+            f"dimension{'' if ndim == 1 else 's'}, from {-ndim} to {ndim - 1}. It is no size or "
+            "radius; correct it, or leave it out."
         )
     return tuple(axis % ndim for axis in chosen)

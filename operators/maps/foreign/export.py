@@ -8,9 +8,9 @@ import numpy as np
 
 from operators.maps.base import LinearMap
 from operators.maps.base.linear_map import as_pylops, as_scipy
-from operators.maps.spectra import is_complex_linear
+from operators.maps.spectra import has_opaque_side, is_complex_linear
 from spaces import ArraySpace, Space
-from spaces.arrays.backend import Array, floating, like, namespace
+from spaces.arrays.backend import Array, floating, namespace
 from spaces.arrays.inputs import as_array
 from spaces.product import leaves, nest
 
@@ -24,6 +24,10 @@ class Flattened:
     def __attrs_post_init__(self) -> None:
         if self.L.domain is None or self.L.codomain is None:
             raise ValueError(f"{self.L!r} has no shape. Give it one: `linear(L, domain=shape)`.")
+        if has_opaque_side(self.L):
+            raise TypeError(
+                f"{self.L!r} acts on vectors that are no arrays, so it has no flat form."
+            )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,7 +66,7 @@ def _join(value: Any, space: Space, power: int) -> Array:
 
 
 def _weighted(x: Array, space: ArraySpace, power: int) -> Array:
-    return x * like(space.weights, x) ** power if power and space.weights is not None else x
+    return space.lowered(x) if power > 0 else space.raised(x) if power < 0 else x
 
 
 @as_scipy.define

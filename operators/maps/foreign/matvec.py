@@ -10,7 +10,7 @@ import numpy as np
 
 from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap, Sums
-from operators.maps.matrix import Matrix, is_sparse
+from operators.maps.matrix import Matrix
 from operators.maps.spectra import refusing_casts
 from spaces import ArraySpace
 from spaces.arrays.backend import (
@@ -21,6 +21,7 @@ from spaces.arrays.backend import (
     floating,
     is_complex,
     is_device_array,
+    is_sparse,
     largest_magnitude,
     namespace,
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from operators.maps.base import Adjoint, Chain, LinearMap, Terms
 from operators.maps.declared import Declared
-from operators.maps.matrix import Matrix, is_sparse
+from operators.maps.matrix import Matrix
 from operators.maps.reframed import Reframed
 from operators.maps.scalings import Diagonal
 from operators.maps.spectra import is_complex_linear
@@ -20,6 +20,7 @@ from spaces.arrays.backend import (
     dtype_of,
     floating,
     is_device_array,
+    is_sparse,
     namespace,
     to_host,
 )
@@ -51,6 +52,8 @@ def is_tabulated(atom: LinearMap) -> bool:
 def _is_readable(atom: LinearMap) -> bool:
     if atom.domain is None or atom.domain.layout is not None or atom.codomain.layout is not None:
         return False
+    if not (atom.domain.is_entrywise and atom.codomain.is_entrywise):
+        return False
     most = _MOST_FOREIGN_COLUMNS if atom.foreign_parts() else _MOST_OWN_COLUMNS
     return atom.domain.size <= most and atom.domain.size * atom.codomain.size <= _MOST_ENTRIES_READ
 
@@ -64,13 +67,15 @@ def matrix_of(atom: LinearMap, shape: Shape) -> Any:
         return diagonal_matrix(to_host(atom.entries), shape)
     if isinstance(atom, Adjoint):
         matrix = matrix_of(atom.of, atom.of.domain.shape)
-        return None if matrix is None else _adjoint(matrix, atom.of.domain, atom.of.codomain)
+        if matrix is None or atom.domain.gram is not None or atom.codomain.gram is not None:
+            return None
+        return _adjoint(matrix, atom.of.domain, atom.of.codomain)
     if isinstance(atom, Reframed) and atom.real_domain:
         return None
     if isinstance(atom, (Declared, Reframed)):
         return terms_matrix(atom.inner.terms, atom.inner.domain.shape)
     if (stored := atom.explicit()) is not None:
-        return _on_host(stored) if is_modest((atom,)) or not _is_on_device(stored) else None
+        return on_host(stored) if is_modest((atom,)) or not _is_on_device(stored) else None
     if "matrix" not in atom.memo:
         atom.memo["matrix"] = _read(atom) if _is_readable(atom) else None
     return atom.memo["matrix"]
@@ -80,7 +85,7 @@ def _is_on_device(matrix: Any) -> bool:
     return is_device_array(matrix.data if is_sparse(matrix) else matrix)
 
 
-def _on_host(matrix: Any) -> Any:
+def on_host(matrix: Any) -> Any:
     if not _is_on_device(matrix):
         return matrix
     return matrix.get() if is_sparse(matrix) else to_host(matrix)

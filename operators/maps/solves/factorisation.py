@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from operators.maps.matrix import is_sparse
 from operators.maps.solves.entries import stored_entries
-from spaces.arrays.backend import Array, Backend, floating, is_complex, namespace
+from spaces.arrays.backend import Array, Backend, floating, is_complex, is_sparse, namespace
 from spaces.trust import built_in
 
 Solver = Callable[[Array], Array]

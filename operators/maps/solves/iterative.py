@@ -1,5 +1,6 @@
-"""Conjugate gradients, for systems that no transform or factorisation solves."""
+"""Krylov methods, for systems that no transform or factorisation solves."""
 
+import collections
 import math
 import warnings
 from collections.abc import Callable
@@ -9,10 +10,11 @@ import numpy as np
 
 from operators.maps.base import Combination, adjoint_chain
 from operators.maps.base.linear_map import placed
-from spaces import ArraySpace
+from spaces import ArraySpace, Space
 from spaces.arrays.backend import Array, Backend, dtype_of
+from spaces.arrays.tuples import flat
 
-_MOST_ITERATIONS = 5000
+_MOST_ITERATIONS, _MOST_DIRECTIONS = 5000, 30
 
 
 class InexactSolveWarning(RuntimeWarning):
@@ -28,8 +30,8 @@ class ConjugateGradients:
     """
 
     M: Combination
+    _space: ArraySpace | None = None  # By default that of the maps.
     _squared: bool = attrs.field(init=False)
-    _space: ArraySpace | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
         terms = self.M.terms
@@ -88,3 +90,33 @@ def _iterate(
         if square < least:
             best, least = x, square
     return best, least <= eps * size
+
+
+def minimal_residual(apply: Callable[[Array], Array], rhs: Array, space: Space) -> Array:
+    """Solve with a map that has no adjoint at hand, by generalised conjugate residuals.
+
+    It converges if the map's symmetric part is definite.
+    """
+    x, residual, size = 0.0 * rhs, rhs, space.norm(rhs)
+    eps = 4 * float(np.finfo(dtype_of(flat(rhs)[0])).eps)
+    kept: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=_MOST_DIRECTIONS)
+    for _ in range(_MOST_ITERATIONS):
+        if not space.norm(residual) > eps * size:
+            return x
+        direction, image = residual, apply(residual)
+        for earlier, earlier_image in kept:
+            share = space.inner(image, earlier_image)
+            direction, image = direction - share * earlier, image - share * earlier_image
+        if not (length := space.norm(image)) > 0:
+            break
+        kept.append((direction / length, image / length))
+        step = space.inner(residual, image) / length**2
+        x, residual = x + step * direction, residual - step * image
+    if space.norm(residual) > math.sqrt(eps) * size:
+        warnings.warn(
+            "A system with your metric was not solved: it is singular, indefinite or very "
+            "ill-conditioned. Give its class a `solve`.",
+            InexactSolveWarning,
+            stacklevel=2,
+        )
+    return x

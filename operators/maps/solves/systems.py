@@ -10,12 +10,22 @@ import attrs
 import numpy as np
 
 from operators.maps.base import Chain, Combination, Terms, terms_spectrum
+from operators.maps.called_metric import CalledMetric, MetricBlock
 from operators.maps.catalogue.fourier import Multiplier, cosine_multiply
-from operators.maps.matrix import is_sparse
 from operators.maps.scalings import Diagonal
-from operators.maps.solves.iterative import ConjugateGradients
+from operators.maps.solves.entries import on_host
+from operators.maps.solves.iterative import ConjugateGradients, minimal_residual
 from operators.maps.solves.iterative import InexactSolveWarning as InexactSolveWarning
-from spaces.arrays.backend import Array, Backend, Resident, Shape, is_complex, like, to_host
+from spaces.arrays.backend import (
+    Array,
+    Backend,
+    Resident,
+    Shape,
+    is_complex,
+    is_sparse,
+    like,
+    to_host,
+)
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
@@ -23,6 +33,7 @@ from spaces.trust import built_in
 # Larger systems are solved iteratively, so that no large matrix is ever formed.
 _LARGEST_FACTORISATION = 1500
 _BASES = {"FFT": "fourier", "DCT": "cosine"}
+_OWN = "its own `solve`"
 
 Solver = Callable[[Array, Array], Array]
 
@@ -43,10 +54,18 @@ class LinearSystem:
     def method(self) -> str:
         """How the system is solved for NumPy arrays."""
         unit = dict.fromkeys(self.chains, 1.0)
+        if self._called is not None:
+            is_alone = len(self.chains) == 1 and len(self.chains[0]) == 1
+            return _OWN if is_alone and self._called.inverse else "a Krylov method"
         for name, basis in _BASES.items():
             if terms_spectrum(unit, basis) is not None:
                 return name
         return "conjugate gradients" if _small_domain(unit) is None else "factorisation"
+
+    @functools.cached_property
+    def _called(self) -> CalledMetric | None:
+        atoms = (atom for chain in self.chains for atom in chain)
+        return next((atom.metric for atom in atoms if isinstance(atom, MetricBlock)), None)
 
     @functools.cached_property
     def _parts(self) -> list[Array]:
@@ -65,7 +84,7 @@ class LinearSystem:
         M = self._unit
         if M.foreign_parts() and isinstance(rhs, Node):
             M.apply(rhs)  # Tracing a map verifies it.
-        author = Author.LINEAR_OPERATOR if M.foreign_parts() else Author.LIBRARY
+        author = Author.LINEAR_OPERATOR if M.foreign_parts() or self._called else Author.LIBRARY
         routine = Routine(self._run, self.chains, "a linear solve", "it couples entries", author)
         complex_valued = M.returns_complex(is_complex(rhs), adjoint=False)
         return routine(rhs, start, *coefficients, complex_valued=complex_valued)
@@ -82,6 +101,13 @@ class LinearSystem:
         return like(solution, rhs)
 
     def _prepare(self, terms: Terms, shape: Shape, backend: Backend) -> Solver:
+        if (called := self._called) is not None:
+            M, space = Combination(terms, None, None), called.spaces[0]
+            if self.method == _OWN:
+                return lambda rhs, _: called.call([rhs], inverse=True)[0] / sum(terms.values())
+            if called.spectrum is None:
+                return lambda rhs, _: minimal_residual(M.forward, rhs, space)
+            return ConjugateGradients(M, space).solve
         if self.method == "conjugate gradients" or not (backend.is_host or self.method == "FFT"):
             return ConjugateGradients(Combination(terms, None, None)).solve
         total: Any = sum(c * part for c, part in zip(terms.values(), self._parts, strict=True))
@@ -129,8 +155,8 @@ def _dense(terms: Terms, shape: Shape) -> np.ndarray:
                 product = scipy.sparse.diags_array(entries) @ product
             else:
                 matrix = atom.explicit()
-                matrix = matrix.get() if type(matrix).__module__.startswith("cupy") else matrix
-                product = (matrix if is_sparse(matrix) else to_host(matrix)) @ product
+                matrix = on_host(matrix)
+                product = matrix @ product
                 current = atom.codomain.shape
         total = total + (product.toarray() if is_sparse(product) else np.asarray(product))
     return total

@@ -8,7 +8,7 @@ from operators import Function
 from operators.couplings.kernel import MapKernel
 from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.subdifferential import function_of
-from operators.inclusion.start import partials_of
+from operators.inclusion.start import partials_in
 from operators.inclusion.updates import Values
 from spaces.arrays.backend import Array
 from spaces.distributed.layout import NeedsWholeArray
@@ -22,7 +22,9 @@ def objective_terms(sweep: Sweep, h: Any, z: Sequence[Array]) -> list[float]:
     `h` is the smooth term, of which the sweep has only the gradient.
     """
     inclusion, dual = sweep.inclusion, set(sweep.roles.dual.values())
-    has_maps = all(isinstance(s.field.kernel, MapKernel) for s in partials_of(inclusion))
+    has_maps = all(
+        isinstance(field.kernel, MapKernel) for field in partials_in(inclusion.operator).values()
+    )
     if not has_maps or not (h is None or isinstance(h, Function)):
         return [math.inf]
     values = Values(z)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from spaces.arrays.opaque import opaque_space
 from spaces.graph.nodes import Node, ancestors
 from spaces.graph.operations import ELEMENTWISE, Op
 from splitting.engines.array import is_computed
@@ -35,6 +36,8 @@ def unfused_parts(nodes: Sequence[Node]) -> list[tuple[str, str]]:
     """Return what runs outside kernels in a step with this graph, each with its reason."""
     if is_too_long(nodes):
         return [("the whole step", f"it has more than {_MOST_OPERATIONS} array operations")]
+    if any(opaque_space(node.shape) is not None for node in nodes):
+        return [("the whole step", "some of its vectors are no arrays")]
     layout = Layout(ancestors(nodes))
     parts = [(node.info.label, node.info.reason) for node in nodes if node.op is Op.CALL]
     parts += [

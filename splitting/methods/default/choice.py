@@ -13,11 +13,9 @@ from operators.inclusion.inference import UnknownShape
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.scaling import Scaling
-from splitting.combinators.wrapper import Wrapper
-from splitting.engines.machine import Machine
+from splitting.combinators.wrapper import Annotation
 from splitting.iteration.base import FixedPointOperator
-from splitting.iteration.interface import Signature, Step
-from splitting.iteration.outcome import Start
+from splitting.iteration.interface import Signature
 from splitting.iteration.sweep import Sweep
 from splitting.methods.bregman import nonlinear_method
 from splitting.methods.default.equilibrate import entry_steps
@@ -41,13 +39,10 @@ _MOST_REASONS = 8
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
-class Chosen(Wrapper):
+class Chosen(Annotation):
     """A method together with the reasons for which it was chosen."""
 
     reasons: tuple[str, ...]
-
-    def build(self, machine: Machine, start: Start) -> Step:
-        return self.inner.build(machine, start)
 
     def certify(self) -> Certificate:
         return self.inner.certificate
@@ -94,6 +89,8 @@ def _split(objective: Any) -> tuple[Problem, list[str]]:
 
 
 def _factorised(plain: Sweep) -> FixedPointOperator | None:
+    if not all(space.is_entrywise for space in plain.special_spaces.values()):
+        return None
     try:
         return factorised_method(plain, plain.spaces([None] * plain.roles.count))
     except UnknownShape:

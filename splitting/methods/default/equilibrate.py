@@ -8,9 +8,8 @@ import numpy as np
 
 from operators.inclusion.facts.monotonicity import linear_part
 from operators.maps.base import Combination, LinearMap
-from operators.maps.matrix import is_sparse
 from spaces import ArraySpace
-from spaces.arrays.backend import to_host
+from spaces.arrays.backend import is_sparse, to_host
 from splitting.iteration.sweep import Sweep
 
 # Scalar steps keep norms in closed form and kernels short, so they stay up to this spread.
@@ -24,6 +23,8 @@ def entry_steps(
     sweep: Sweep, spaces: Sequence[ArraySpace], sizes: Sequence[float]
 ) -> list[Any] | None:
     """Return a number or an array for each block, with geometric mean 1; None if scalars do."""
+    if not all(space.is_entrywise for space in spaces):
+        return None
     blocks = linear_part(sweep.inclusion.operator)
     maps = {(i, j): Combination(t, spaces[j], spaces[i]) for (i, j), t in blocks.items() if i != j}
     if len(maps) > 2 * _MOST_MAPS or spaces[0].layout is not None:  # The probes are whole arrays.

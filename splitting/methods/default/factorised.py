@@ -11,12 +11,13 @@ from operators.inclusion.facts.monotonicity import linear_part
 from operators.inclusion.facts.potentials import potentials
 from operators.inclusion.increment import normal_equations
 from operators.maps.base import Terms
-from operators.maps.matrix import Matrix, is_sparse
+from operators.maps.matrix import Matrix
 from operators.maps.reframed import Reframed
 from operators.maps.scalings import Diagonal, is_scaling
 from operators.maps.solves.entries import block_matrix, is_modest, is_tabulated
 from operators.maps.spectra import is_unmatched
 from spaces import ArraySpace
+from spaces.arrays.backend import is_sparse
 from splitting.combinators.balance import Balanced
 from splitting.combinators.penalties import Penalties
 from splitting.combinators.restart import Restarted

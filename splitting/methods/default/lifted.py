@@ -86,7 +86,7 @@ class Lifting:
         inclusion = Inclusion.of(block(A), BlockMetric(P))
         duals: dict[Path, int] = {(n,): at[self.ties.get(k, k)] for n, k in enumerate(self.kept)}
         primals: dict[Path, int] = {(n,): at[k] for n, k in enumerate([self.hub, *self.ties])}
-        return Sweep.of(inclusion, Roles(len(at), primals, duals))
+        return Sweep.of(inclusion, Roles(inclusion.paths, primals, duals))
 
     def derived(self, k: int, w: Any) -> Solved:
         """Return a quadratic term's block at w, with the element of its operator there."""
@@ -107,7 +107,7 @@ class Lifted(Wrapper):
     @property
     def roles(self) -> Roles:
         count = self.lifting.hub + 1 + len(self.lifting.ties)
-        return attrs.evolve(self.lifting.plain.roles, count=count)
+        return attrs.evolve(self.lifting.plain.roles, paths=tuple((k,) for k in range(count)))
 
     @property
     def core(self) -> Sweep:
@@ -123,7 +123,9 @@ class Lifted(Wrapper):
         lifting, swept = self.lifting, self.lifting.swept
         self._start_copies(machine, start)
         with machine.seen_as(swept):
-            own = Start([start.point[k] for k in swept], [start.given[k] for k in swept])
+            own = Start(
+                [start.point[k] for k in swept], [start.given[k] for k in swept], self.inner.roles
+            )
             inner = self.inner.build(machine, own)
         run, optimality = inner.run, Optimality(self.core.inclusion, self.core.roles, machine)
         assert run is not None

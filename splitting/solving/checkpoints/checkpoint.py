@@ -48,6 +48,12 @@ class Checkpoint:
         saved = self._archive.read()
         engine = saved[0]["engine"] if saved and engine == "auto" else engine
         state = start.state(T, engine, data)
+        for space in state.machine.spaces:
+            if space.opaque is not None:
+                raise TypeError(
+                    f"A checkpoint stores arrays, but the vectors of {space!r} are its own. Save "
+                    "`result.x` yourself, in a `callback`, and go on from it with `x0`."
+                )
         self._problem, self._method = fingerprint(self._what, state), MethodIdentity.of(state)
         run = Run(state, limits) if saved is None else self._continued(state, limits, *saved)
         machine = run.state.machine
@@ -113,7 +119,7 @@ class Checkpoint:
             return
         # The file would pass these iterates off as those of the data that it was begun with.
         state.data.require_unchanged(thorough=True, probe=False)
-        cells = {state.output[k]: name for name, k in _block_names(run.T.roles).items()}
+        cells = {state.output[k]: name for name, k in _block_names(state.roles).items()}
         for number, cell in enumerate(machine.cells):
             cells.setdefault(cell, f"state.{number}")
         began, records = self._before_step
@@ -174,7 +180,7 @@ def _load(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]
     pairs = zip(machine.records, internal["records"], strict=True)
     state.set_records([restored(*pair, "internal.records", blocks) for pair in pairs])
     outputs = {}
-    for name, k in _block_names(state.operator.roles).items():
+    for name, k in _block_names(state.roles).items():
         # Release 0.1 did not save the output of a block that is neither x nor y.
         if names[state.point[k]] != name and (name in arrays or not name.startswith("w")):
             outputs[k] = _member(arrays, name, state.point[k])
@@ -200,7 +206,7 @@ def _is_like(array: Array | None, cell: Node) -> bool:
 
 def _check_iterates(state: State, arrays: Mapping[str, Array]) -> None:
     """Refuse a file without an x for this problem. Another method may have another y."""
-    roles = state.operator.roles
+    roles = state.roles
     for name, k in _block_names(roles).items():
         if k in roles.primal.values():
             _member(arrays, name, state.point[k])
@@ -212,18 +218,18 @@ def _check_iterates(state: State, arrays: Mapping[str, Array]) -> None:
 def _from_iterates(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> State:
     """Return a new state that starts at the saved x and at the other blocks, if it has the same."""
     T, spaces, cells = state.operator, state.machine.spaces, internal.get("cells")
-    blocks: list[Array | None] = [None] * T.roles.count
-    for name, k in _block_names(T.roles).items():
+    blocks: list[Array | None] = [None] * state.roles.count
+    for name, k in _block_names(state.roles).items():
         found = arrays.get(name)
-        if found is None and k in T.roles.others and _is_inner_block(cells, k):
+        if found is None and k in state.roles.others and _is_inner_block(cells, k):
             found = arrays.get(f"state.{k}")
         if _is_like(found, state.point[k]):
             blocks[k] = spaces[k].backend.put(found, spaces[k].dtype)
-    x, y = T.roles.pack(blocks)
-    if any(blocks[k] is None for k in T.roles.dual.values()):
+    x, y = state.roles.pack(blocks)
+    if any(blocks[k] is None for k in state.roles.dual.values()):
         start = StartingPoint.after(T, x, None, {})
     else:
-        others = {k: blocks[k] for k in T.roles.others if blocks[k] is not None}
+        others = {k: blocks[k] for k in state.roles.others if blocks[k] is not None}
         start = StartingPoint.after(T, x, y, others)
     return start.state(T, state.machine.engine.name, state.data)
 

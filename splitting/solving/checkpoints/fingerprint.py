@@ -19,8 +19,10 @@ from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.sums import summands
 from operators.inclusion.table import Row
 from operators.inclusion.updates import Values
+from operators.monotone.joint import JointRow
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Backend, dtype_of, to_host
+from spaces.arrays.tuples import flat
 from spaces.distributed.scattered import Scattered, layout_of, whole
 from spaces.distributed.team import Team
 from spaces.graph.primitives import inner
@@ -48,7 +50,7 @@ Sketch = list[float] | None
 
 def fingerprint(what: Any, state: State) -> dict[str, Any]:
     """Return plain data that identify the problem of a new run."""
-    roles, spaces = state.operator.roles, state.machine.spaces
+    roles, spaces = state.roles, state.machine.spaces
     unknowns = {path: spaces[k] for path, k in roles.primal.items()}
     digests: set[str] = set()
     sketches: list[Sketch] = []
@@ -64,7 +66,7 @@ def fingerprint(what: Any, state: State) -> dict[str, Any]:
             digests.update(_digests([e for part in ("A", "forward") for _, _, e in entries[part]]))
             sketches += map(sketch, _on_sweep(sweep, own))
         if not sketches:  # A bare map is known only by what it does.
-            sketches += map(sketch, _first_step(state.operator, spaces))
+            sketches += step_sketches(state, 1)
     splits = [list(space.layout.edges) for space in unknowns.values() if space.layout]
     return {
         **({"ranks": state.machine.team.size, "splits": splits} if splits else {}),
@@ -104,7 +106,7 @@ def same_sketches(saved: Sequence[Sketch], current: Sequence[Sketch], slack: flo
 
 def metric_sketches(sweep: Sweep, state: State) -> list[Sketch]:
     """Return what the maps in P and M do to fixed probes, if the sweep has the run's blocks."""
-    if sweep is not sweep_of(state.operator) and sweep.roles != state.operator.roles:
+    if sweep is not sweep_of(state.operator) and sweep.roles != state.roles:
         return []
     rows = [*sweep.inclusion.metric, *sweep.inclusion.momentum]
     maps = [{key: c for key, c in row.items() if key[0] and key[1].field is None} for row in rows]
@@ -165,7 +167,9 @@ def _on_function(f: Function, spaces: Any) -> Iterator[Experiment]:
 def _on_sweep(sweep: Sweep, spaces: Sequence[ArraySpace]) -> Iterator[Experiment]:
     """Yield calls whose results, together, depend on every part of A + B."""
     for k, row in enumerate(sweep.inclusion.target_rows()):
-        if (own := sweep.inclusion.diagonal[k]) is not None:
+        if isinstance(own := sweep.inclusion.diagonal[k], JointRow):
+            yield from (partial(_joint_row, own, spaces, *probe) for probe in _RESOLVENT_PROBES)
+        elif own is not None:
             yield from _on_diagonal(own, spaces[k])
         has_field = any(source.field is not None for _, source in row)
         for size in _VALUE_PROBES[: 1 + has_field] if row else ():
@@ -186,6 +190,12 @@ def _on_diagonal(A: MonotoneOperator, space: ArraySpace) -> Iterator[Experiment]
         yield from (partial(applied, size) for size in _VALUE_PROBES)
 
 
+def _joint_row(row: JointRow, spaces: Sequence[ArraySpace], size: float, step: float) -> Array:
+    joint = row.joint
+    v = joint.packed([size * (2 * _probe(spaces[k], k) - 1) for k in joint.blocks])
+    return flat(joint.operator.resolve(v, step))[row.position]
+
+
 def _row_at(row: Row, spaces: Sequence[ArraySpace], size: float) -> Array:
     values = Values()
     for at in {at for _, source in row for at in source.at}:
@@ -193,10 +203,14 @@ def _row_at(row: Row, spaces: Sequence[ArraySpace], size: float) -> Array:
     return values.total(row, None)
 
 
-def _first_step(T: Method, spaces: list[ArraySpace]) -> list[Experiment]:
-    state = State(T, *T.roles.pack([_probe(s, k) for k, s in enumerate(spaces)]), "array")
-    state.advance()
-    return [partial(state.machine.buffer, cell) for cell in state.output]
+def step_sketches(run: State, count: int) -> list[Sketch]:
+    """Return where the first steps of a run's operator take a fixed probe."""
+    roles, probes = run.roles, [_probe(s, k) for k, s in enumerate(run.machine.spaces)]
+    state = State(run.operator, *roles.pack(probes), "array")
+    with np.errstate(all="ignore"):
+        for _ in range(count):
+            state.advance()
+        return [_sketch(run.machine.team, partial(state.machine.buffer, c)) for c in state.output]
 
 
 def _space_of(v: Array) -> ArraySpace:

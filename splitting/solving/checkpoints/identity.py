@@ -5,14 +5,21 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from spaces.trust import is_built_in
 from splitting.iteration.interface import Method
 from splitting.iteration.state import State
 from splitting.iteration.sweep import Sweep
 from splitting.solving.checkpoints.archive import to_json
-from splitting.solving.checkpoints.fingerprint import Sketch, metric_sketches, same_sketches
+from splitting.solving.checkpoints.fingerprint import (
+    Sketch,
+    metric_sketches,
+    same_sketches,
+    step_sketches,
+)
 
 # Raise it when what the stopping rules remember changes its meaning.
 _MEMORY_VERSION = 1
+_TELLING_STEPS = 3  # Enough for inertia to show.
 # Steps that come from estimated norms differ by this share from one machine to the next.
 _SLACK = {"float32": 1e-5, "float64": 1e-9}
 
@@ -27,14 +34,14 @@ class MethodIdentity(NamedTuple):
     @staticmethod
     def of(state: State) -> "MethodIdentity":
         operators = list(_all_in(state.operator))
-        signatures = [T.signature() for T in operators]
+        signatures = [own for T in operators if (own := T.signature()) is not None]
         structure = [(signature.kind, signature.structure) for signature in signatures]
         sweeps = [T for T in operators if isinstance(T, Sweep)]
-        return MethodIdentity(
-            _digest(structure, state),
-            [float(c) for signature in signatures for c in signature.coefficients],
-            [sketch for sweep in sweeps for sketch in metric_sketches(sweep, state)],
-        )
+        steps = [sketch for sweep in sweeps for sketch in metric_sketches(sweep, state)]
+        if not all(map(is_built_in, operators)):  # A user's step is known only by what it does.
+            steps += step_sketches(state, _TELLING_STEPS)
+        coefficients = [float(c) for signature in signatures for c in signature.coefficients]
+        return MethodIdentity(_digest(structure, state), coefficients, steps)
 
     def matches(self, saved: "MethodIdentity", precision: str) -> bool:
         if self.layout != saved.layout or len(self.coefficients) != len(saved.coefficients):

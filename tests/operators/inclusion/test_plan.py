@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import splitting as sp
-from operators.inclusion.plan import CoupledError
-from operators.inclusion.updates import InverseUpdate, LinearUpdate, ResolventUpdate
+from operators.inclusion.updates import CoupledError, InverseUpdate, LinearUpdate, ResolventUpdate
 
 RNG = np.random.default_rng(0)
 M, B = RNG.normal(size=(3, 4)), RNG.normal(size=4)

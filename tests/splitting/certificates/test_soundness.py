@@ -7,7 +7,7 @@ import pytest
 
 import splitting as sp
 from operators.inclusion.facts.positivity import dense_matrix
-from splitting.analysis.saddle import image
+from operators.inclusion.updates import image
 from tests.support.random_methods import edge, hand_written, preset, stacked
 
 
