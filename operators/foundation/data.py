@@ -9,6 +9,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, Shape, is_complex, is_device_array, shape_of
 from spaces.arrays.inputs import broadcasts_to
+from spaces.arrays.opaque import NeedsArrays, opaque_space
 from spaces.graph.primitives import inner
 
 
@@ -38,6 +39,8 @@ class Datum(NamedTuple):
         """Refuse an unknown of this shape, described by `other`, unless the datum fits it."""
         if self.shape in ((), shape) or self.role in (Role.REMOTE, Role.HINT, Role.INTERNAL):
             return
+        if (space := opaque_space(shape)) is not None:
+            raise NeedsArrays(self.name, space)
         if not broadcasts_to(self.shape, shape):
             raise ValueError(
                 f"{self.name} has shape {self.shape}, but {other} has shape {shape}. "

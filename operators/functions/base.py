@@ -291,6 +291,8 @@ class Function(Refillable, abc.ABC):
         """Return the prox of step·(weight·f)* at a clean, perhaps symbolic, array."""
         if not self.convex:
             raise Unavailable(f"{self!r} is not convex, so its conjugate cannot stand in for it.")
+        if opaque_space(shape_of(v)) is not None and not self._overrides("conjugate_formula"):
+            return self.conjugate_formula(namespace(v), v, step, weight)  # Ours, so not handed out.
         return self._run("conjugate's prox", self.conjugate_formula, v, step, weight)
 
     def derivative(self, x: Array) -> Array:

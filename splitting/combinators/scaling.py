@@ -33,6 +33,7 @@ _LARGEST_MOVE = math.log(1e2)
 _FREE_STEPS = 30
 # Movements this close to rounding say nothing.
 _ROUNDINGS = 100
+_AT_REST = math.log(1e8)
 # An inactive constraint keeps this share of a neighbour's load, so that it can wake up.
 _LEAST_LOAD = 1e-3
 
@@ -191,7 +192,8 @@ class ScalingSteering:
         with np.errstate(divide="ignore"):
             wanted = np.log(moved / first) - shifts
         moves = np.maximum((wanted - wanted.max()) / 2, -_LARGEST_MOVE)
-        if self._dual:
+        # Multipliers that have all but stopped are in no oscillation.
+        if self._dual and wanted[self._dual].max() > wanted[self._primal].min() - _AT_REST:
             limit = math.log(now / max(since, 0.5)) + _FREE_STEPS / now
             moves[self._primal] = np.minimum(moves[self._primal], moves[self._dual].max() + limit)
         new = shifts + reach * moves

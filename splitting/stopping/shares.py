@@ -28,6 +28,8 @@ from spaces.graph.nodes import Node
 # What is this small beside the numbers that it is made from counts as zero.
 _NEGLIGIBLE = 1e-9
 _ROUNDINGS = 16
+# Short steps come to rest many roundings from an exact fit, up to this share of the entries.
+_STALL = 1e-12
 # Terms that cancel far below a constraint's bounds, as under an offset, count by this share.
 _OFFSET = 1e-4
 # The pixels of an image share one unit, so each counts as at least this share of their mean.
@@ -196,8 +198,8 @@ class Block:
             if (smoothness := f.smoothness_bound) is None:
                 noise += rounding * (f.sizes(self.space.shape).value or self._slope(f, reach))
             else:
-                # A few roundings of each entry.
-                noise += smoothness.value * (rounding / 4) ** 2 / 2
+                stall = max(_STALL * reach / math.sqrt(self.space.size), 2 * rounding)
+                noise += smoothness.value * stall**2 / 2
         return noise
 
     def _slope(self, F: Function, reach: float) -> float:

@@ -10,6 +10,7 @@ from operators import Function
 from operators.foundation.formulas import Unavailable
 from operators.maps.base import Combination
 from spaces.arrays.backend import Array, namespace
+from spaces.arrays.opaque import Opaque
 from splitting.testing.resolvents import (
     Sample,
     check_engine,
@@ -54,16 +55,21 @@ def check_function(
         if f.is_indicator:
             v, step, x = samples[0]
             trial.same(f.prox(v, 100 * step), x, norm(v), "an indicator's prox depends on the step")
-        check_entry_steps(trial, f.prox, f.coupled_axes(len(trial.space.shape)))
+        if trial.space.is_entrywise:
+            check_entry_steps(trial, f.prox, f.coupled_axes(len(trial.space.shape)))
         if engine is not None:
             check_engine(trial, f.subdifferential, f.prox, engine)
     if f.has_gradient:
         _check_gradient(trial, f)
 
 
+def _value(f: Function, x: Array) -> float:
+    return float(f(x.shown() if isinstance(x, Opaque) else x))
+
+
 def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:
     """Compare the prox with the other samples and with points close to it."""
-    values = [float(f(x)) for _, _, x in samples]
+    values = [_value(f, x) for _, _, x in samples]
     others = [(wide(x), value) for (_, _, x), value in zip(samples, values, strict=True)]
     for (v, step, x), value in zip(samples, values, strict=True):
         trial.require(math.isfinite(value), f"its value at its own prox is {value}")
@@ -71,7 +77,7 @@ def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:
         v, x = wide(v), wide(x)
         # Convexity puts the objective above its minimum by a known square: a sharper test.
         curvature = 1 + step * f.strong_convexity if f.convex else 0.0
-        for z, other in [*((wide(z), float(f(z))) for z in close), *others]:
+        for z, other in [*((wide(z), _value(f, z)) for z in close), *others]:
             size = norm(v) + norm(x) + norm(z)
             scale = (size + trial.floor) * (size + step) * max(curvature, 1.0)
             trial.at_most(
@@ -95,7 +101,7 @@ def _check_conjugate(trial: Trial, f: Function, samples: list[Sample]) -> None:
         trial.same(step * weighted, 3 * step * y, norm(v) + norm(x), f"under a weight, {law}")
         slopes.append(y)
     with contextlib.suppress(Unavailable):
-        values = [float(f(x)) for _, _, x in samples]
+        values = [_value(f, x) for _, _, x in samples]
         for (v, step, x), y, value in zip(samples, slopes, values, strict=True):
             dual, scale = f.conjugate(y), (norm(v) + norm(x)) ** 2 / step + abs(value) + trial.floor
             law = "f(x) + f*(y) is not ⟨x, y⟩ for a subgradient y"
@@ -150,7 +156,7 @@ def _check_gradient(trial: Trial, f: Function) -> None:
 def _check_slope(trial: Trial, f: Function, x: Array, slope: Array) -> None:
     """Compare the gradient with differences of values. They bracket it if f is convex."""
     move = trial.random(trial.rtol**0.5 * max(norm(x) / math.sqrt(trial.space.size), 0.03))
-    before, here, after = (float(f(z)) for z in (x - move, x, x + move))
+    before, here, after = (_value(f, z) for z in (x - move, x, x + move))
     low, high = sorted((here - before, after - here))
     spread = 0.0 if f.convex else high - low
     scale = abs(here) + norm(slope) * norm(x) + dot(x, x) * float(f.smoothness_bound or 0.0)

@@ -1,6 +1,7 @@
 """One traced step of an `Iteration`, on a graph of its own, to be copied into a run's graph."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from operators.inclusion.mirror import mirror_updates
 from spaces.arrays.backend import Array
@@ -18,6 +19,14 @@ from splitting.iteration.interface import Recall
 from splitting.iteration.own.memory import Form
 from splitting.iteration.own.rule import Rule, answering, is_whole, symbols
 from splitting.iteration.sweep import sweep_of
+
+
+class Gap(NamedTuple):
+    """A call of `operator` at `point`, whose `result` is still to be put in."""
+
+    operator: FixedPointOperator
+    point: Point
+    result: Point
 
 
 class Recording:
@@ -75,17 +84,19 @@ class Recording:
         """Say whether the step only adds 1 to an input."""
         return self.outputs[position] is self.inputs[position] + 1
 
-    def replay(
-        self, inputs: Sequence[Node], step: Callable[[FixedPointOperator, Point], Point]
-    ) -> list[Node]:
-        """Return the outputs for `inputs` of another graph. `step` fills the gaps."""
+    def replay(self, inputs: Sequence[Node], outputs: list[Node]) -> Iterator[Gap]:
+        """Copy the step onto `inputs` of another graph, and put its results into `outputs`.
+
+        The caller fills each gap as it comes. That keeps the stack short under deep nesting.
+        """
         graph, image = inputs[0].graph, dict(zip(self.inputs, inputs, strict=True))
         filled: dict[Node, Point] = {}
         for node in ancestors([*self.outputs, *self._gaps]):
             if node in image:
                 continue
             if node in self._gaps:
-                filled[node] = step(self._gaps[node], [image[arg] for arg in node.args])
+                filled[node] = []
+                yield Gap(self._gaps[node], [image[arg] for arg in node.args], filled[node])
             elif not node.args:
                 image[node] = graph.lift(node.info)
             elif node.args[0] in filled:
@@ -95,7 +106,7 @@ class Recording:
             else:
                 args = [image[arg] for arg in node.args]
                 image[node] = graph.node(node.op, args, node.shape, node.dtype, node.info)
-        return [image[node] for node in self.outputs]
+        outputs += [image[node] for node in self.outputs]
 
     def summary(self) -> list[int]:
         """Return numbers that are equal for two recordings of the same computation."""

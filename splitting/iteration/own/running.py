@@ -125,15 +125,13 @@ class IterationRun:
 
     def _trace(self, z: Point) -> Outcome:
         outcomes: list[Outcome] = []
-
-        def step(T: FixedPointOperator, point: Point) -> Point:
-            outcomes.append(self.steps[id(T)].trace(point))
-            return outcomes[-1].following
-
+        results: list[Node] = []
         if self._recording is None:
             results = self._called(z)
         else:
-            results = self._recording.replay([*z, *self.cells, *self._parameters], step)
+            for gap in self._recording.replay([*z, *self.cells, *self._parameters], results):
+                outcomes.append(self.steps[id(gap.operator)].trace(gap.point))
+                gap.result.extend(outcomes[-1].following)
         end = len(z) + len(self.cells)
         new, arrays = results[: len(z)], results[len(z) : end]
         for name, number in zip(self.form.numbers, results[end:], strict=False):

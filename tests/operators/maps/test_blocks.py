@@ -60,7 +60,7 @@ def test_blocks_cancel():
         (ValueError, "disagree", lambda: u + v),
         (ValueError, "disagree", lambda: u + sp.unknowns(2, 4)[0]),
         (ValueError, "laid out", lambda: u + sp.unknowns(2, 3, 4)[0]),
-        (TypeError, "give the function the data", lambda: u - np.ones(2)),
+        (TypeError, "To shift the argument", lambda: u - np.ones(2)),
         (ValueError, "Cannot compose", lambda: A @ v),
         (ValueError, "tuple", lambda: L(np.ones(5))),
         (ValueError, "two or more", lambda: sp.unknowns((4, 5))),

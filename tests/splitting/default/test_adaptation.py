@@ -200,9 +200,9 @@ def test_both_engines_adapt_alike():
     np.testing.assert_allclose(fused.x, array.x, rtol=1e-7)
 
 
-def test_a_constraint_that_is_inactive_at_first_can_wake_up():
+def test_steps_recover_after_the_multipliers_have_overshot_and_gone_to_sleep():
     c, row = np.array([0.0, 0.0, 0.0]), np.array([[1.0, 0.02, 0.01]])
     problem = sp.Problem(h=sp.SquaredL2(c), g=[sp.Box(-9, 0.98), sp.Point([1.0])], L=[None, row])
-    result = sp.solve(problem, tol=1e-7, max_iter=3000)
+    result = sp.solve(problem, tol=1e-7)
     assert result.converged
     np.testing.assert_allclose(result.x, [0.98, 0.8, 0.4], atol=1e-4)

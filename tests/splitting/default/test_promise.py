@@ -236,3 +236,14 @@ def test_the_gap_of_a_single_precision_fit_is_its_error(offset, noise):
 def test_admm_takes_a_matrix_of_zeros():
     result = sp.solve(sp.admm(sp.L1([1.0, 2.0]) @ np.zeros((2, 3)) + sp.L1()), x0=np.ones(3))
     np.testing.assert_allclose(result.x, 0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tau"), [(np.float64, 0.05), (np.float64, 0.005), (np.float32, 0.05)]
+)
+def test_short_steps_come_to_rest_at_an_exact_fit(dtype, tau):
+    fit = sp.SquaredL2(np.random.default_rng(0).standard_normal(5).astype(dtype))
+    for T in sp.proximal_point(fit, 1 / tau), sp.proximal_point(0, 1 / tau, forward=fit.gradient):
+        result = sp.solve(T)
+        assert result.converged
+        np.testing.assert_allclose(result.x, fit.b, atol=1e-5)

@@ -46,6 +46,14 @@ class Burg(sp.Generator):
         return float((K @ TRUTH).sum())
 
 
+class Poisson(sp.Function):
+    def __call__(self, u):
+        return np.sum(u - K @ TRUTH * np.log(u))
+
+    def gradient_formula(self, xp, u):
+        return 1 - K @ TRUTH / u
+
+
 def test_a_generator_on_the_whole_space_has_no_boundary_to_avoid():
     h = sp.SquaredL2(K @ TRUTH) @ K
     T = sp.proximal_point(0, Half() / (0.9 / h.smoothness), forward=h.gradient)
@@ -66,7 +74,7 @@ def test_an_own_prox_is_asked():
 
 
 def test_relative_smoothness_bounds_the_step():
-    h, limit = sp.KL(K @ TRUTH) @ K, 1 / (K @ TRUTH).sum()
+    h, limit = Poisson() @ K, 1 / (K @ TRUTH).sum()
     short, long = (
         sp.proximal_point(0, Burg() / (c * limit), forward=h.gradient) for c in (0.9, 2.1)
     )

@@ -163,6 +163,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:In `g @")
 @pytest.mark.parametrize(("original", "build"), REFUSED.values(), ids=REFUSED)
 def test_a_change_that_would_mix_two_problems_is_refused(original, build):
     array = original.copy("K")
