@@ -16,7 +16,7 @@ from spaces.distributed.scattered import arranged, drawn, whole
 from spaces.gram import Gram
 from spaces.graph.primitives import inner
 from spaces.space import Space
-from spaces.trust import built_in, built_in_base
+from spaces.trust import built_in, built_in_base, overrides
 
 
 def _as_dtype(value: Any) -> np.dtype:
@@ -207,7 +207,7 @@ def is_opaque(space: Space) -> bool:
 def _has_own_operations(kind: type) -> bool:
     base = built_in_base(kind)
     names = "inner", "pairing", "norm", "combine"
-    return base is None or any(getattr(kind, n, None) is not getattr(base, n, None) for n in names)
+    return base is None or any(overrides(kind, base, name) for name in names)
 
 
 def carried(space: Space) -> Space:

@@ -9,6 +9,7 @@ import numpy as np
 
 from spaces.arrays.backend import (
     Array,
+    has_matvec,
     is_complex,
     is_device_array,
     is_sparse,
@@ -49,7 +50,7 @@ class Gram:
         elif hasattr(source, "to_scipy"):
             stored = source.explicit()
             return Gram.of(source.to_scipy() if stored is None else stored)
-        elif hasattr(source, "matvec"):
+        elif has_matvec(source):
             matrix = scipy.sparse.linalg.LinearOperator(source.shape, source.matvec, dtype=float)
         else:
             matrix = to_host(as_finite(source, "gram"))

@@ -1,6 +1,8 @@
 """How many threads the kernels and transforms may use."""
 
 import os
+import sys
+from collections.abc import Callable
 
 from spaces.arrays.inputs import as_count
 
@@ -25,3 +27,9 @@ def thread_count() -> int:
     if configured.isdigit():
         return max(int(configured), 1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def after_fork(function: Callable[[], None]) -> None:
+    """Have `function` called in each forked child, on systems that fork."""
+    if sys.platform != "win32":
+        os.register_at_fork(after_in_child=function)

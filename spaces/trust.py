@@ -4,8 +4,10 @@ Their traits count as proved, their formulas run unguarded, and their fields are
 arrays. A user's subclass inherits none of that.
 """
 
+import contextlib
 import functools
-from typing import TypeVar
+import inspect
+from typing import Any, TypeVar
 
 import attrs
 
@@ -42,3 +44,25 @@ def built_in_fields(kind: type) -> tuple[str, ...]:
     """Return the fields that our own classes give `kind`. What a subclass adds is its own affair."""
     base = built_in_base(kind)
     return tuple(field.name for field in attrs.fields(base)) if base and attrs.has(base) else ()
+
+
+def instance_dict(owner: object) -> dict[str, Any]:
+    """Return the attributes that an object keeps in its `__dict__`, if it has one."""
+    return getattr(owner, "__dict__", {})
+
+
+def attributes(owner: object) -> dict[str, object]:
+    """Return an object's attributes, whether it keeps them in slots or in a dictionary."""
+    found = dict(instance_dict(owner))
+    for kind in type(owner).__mro__:
+        for name, member in vars(kind).items():
+            if inspect.ismemberdescriptor(member) and not name.startswith("__"):
+                with contextlib.suppress(AttributeError):  # A slot may be empty.
+                    found[name] = member.__get__(owner)
+    return found
+
+
+def overrides(kind: type, base: type, name: str) -> bool:
+    """Say whether a class has another member of this name than `base` has."""
+    ours, theirs = (getattr(owner, name, None) for owner in (base, kind))
+    return theirs is not ours

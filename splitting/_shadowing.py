@@ -10,7 +10,7 @@ def check() -> None:
     for name, marker in (("spaces", "graph"), ("operators", "inclusion")):
         loaded = sys.modules.get(name)
         spec = None if loaded else importlib.util.find_spec(name)
-        origin = getattr(loaded, "__file__", None) if loaded else spec and spec.origin
+        origin = vars(loaded).get("__file__") if loaded else spec and spec.origin
         if origin and (pathlib.Path(origin).parent / marker / "__init__.py").is_file():
             continue
         if loaded or spec:

@@ -9,7 +9,7 @@ from operators.couplings.kernel import Formula, GeneralKernel, constant
 from operators.couplings.terms import DUAL, PRIMAL, Form, Term, composed
 from operators.maps.blocks import parts_of
 from operators.maps.scalings import Identity, scaling
-from operators.maps.wrap import linear
+from operators.maps.wrap import is_operator, linear
 from operators.pieces import EMPTY, Piece
 from spaces.arrays.inputs import as_number, is_number
 from spaces.product import Path
@@ -76,7 +76,7 @@ class Coupling:
         if isinstance(K, (list, tuple)) and K and not _is_matrix(K):
             parts = [Coupling.of(part)._on_dual_block(k) for k, part in enumerate(K)]
             return sum(parts[1:], parts[0])
-        if callable(K) and not hasattr(K, "H"):
+        if callable(K) and not is_operator(K):
             raise TypeError(
                 "`K` is a plain function. Give its gradients to `Coupling`, or its value and the "
                 "adjoint of its derivative to `NonlinearMap`."

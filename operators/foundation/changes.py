@@ -14,7 +14,13 @@ import attrs
 from spaces.arrays.inputs import as_array
 from spaces.arrays.seal import ArraySeal, Seal, is_array, seal, seal_of, seals_on
 from spaces.distributed.scattered import is_distributed
-from spaces.trust import built_in_base, built_in_fields, has_built_in_base, is_built_in
+from spaces.trust import (
+    built_in_base,
+    built_in_fields,
+    has_built_in_base,
+    instance_dict,
+    is_built_in,
+)
 
 Owner = TypeVar("Owner")
 
@@ -47,8 +53,11 @@ class Holder:
         raise NotImplementedError
 
 
-def objects_in(root: object) -> list[Any]:
-    """Return the functions, maps, spaces and operators that `root` is built from, and itself."""
+def objects_in(root: object, closed: type | tuple[()] = ()) -> list[object]:
+    """Return the functions, maps, spaces and operators that `root` is built from, and itself.
+
+    Instances of `closed` are not looked into.
+    """
     found, seen, pending = [], set(), [root]
     while pending:
         item = pending.pop()
@@ -60,7 +69,8 @@ def objects_in(root: object) -> list[Any]:
             pending += [*item, *item.values()]
         elif has_built_in_base(item):
             found.append(item)
-            pending += item._held() if isinstance(item, Holder) else _fields(item).values()
+            if not isinstance(item, closed):
+                pending += item._held() if isinstance(item, Holder) else _fields(item).values()
         else:
             continue
         seen.add(id(item))
@@ -82,7 +92,7 @@ def check_again(f: object) -> None:
 
 def own_seals(owner: object) -> list[Seal]:
     """Return the seals on one object, without giving it a list."""
-    return getattr(owner, "__dict__", {}).get("_seals", [])
+    return instance_dict(owner).get("_seals", [])
 
 
 def seal_unsealed(owner: object) -> None:
@@ -147,7 +157,8 @@ def glanced_at(root: Any) -> Any:
             (owner, held)
             for owner in objects_in(root)
             for held in own_seals(owner)
-            if not is_refillable(owner, held) or owner._derives_from_data
+            if not (isinstance(owner, Refillable) and is_refillable(owner, held))
+            or owner._derives_from_data
         ]
     broken = [(owner, held) for owner, held in root.memo["watched"] if held.looks_broken()]
     if not broken:

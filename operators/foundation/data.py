@@ -11,6 +11,7 @@ from spaces.arrays.backend import Array, Shape, is_complex, is_device_array, sha
 from spaces.arrays.inputs import broadcasts_to
 from spaces.arrays.opaque import NeedsArrays, opaque_space
 from spaces.graph.primitives import inner
+from spaces.trust import attributes
 
 
 class Role(enum.Enum):
@@ -89,9 +90,7 @@ def norm_over(value: Array, shape: Shape) -> float:
 
 def attribute_data(owner: object) -> Iterator[Datum]:
     """Yield the floating-point arrays among the attributes of a user's object."""
-    fields = [field.name for field in getattr(owner, "__attrs_attrs__", ())]
-    for name in dict.fromkeys([*fields, *getattr(owner, "__dict__", ())]):
-        value = getattr(owner, name, None)
+    for name, value in attributes(owner).items():
         is_float = isinstance(value, np.ndarray) and (value.dtype.kind == "f" or is_complex(value))
         if is_float or is_device_array(value):
             yield Datum(f"`{name}` of {type(owner).__name__}", value, Role.HINT)

@@ -4,8 +4,11 @@ import html
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
+
 from operators.foundation.data import brief
 from spaces.arrays.backend import shape_of
+from spaces.trust import attributes
 
 _MOST_BLOCKS = 6
 # In other libraries a number in the place of these arguments means something else.
@@ -40,8 +43,9 @@ def block_text(name: str, entries: Mapping[tuple[int, int], Any], size: int) -> 
 def call_text(owner: Any) -> str:
     """Return an `attrs` object as the call that makes it, without defaults or the data's entries."""
     shown, by_name = [], False
-    for field in getattr(owner, "__attrs_attrs__", ()):
-        value = getattr(owner, field.name)
+    values = attributes(owner)
+    for field in attrs.fields(kind) if attrs.has(kind := type(owner)) else ():
+        value = values[field.name]
         if not field.repr or (not shape_of(value) and value == field.default):
             by_name = True
             continue

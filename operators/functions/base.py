@@ -28,7 +28,7 @@ from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.routine import Author, Routine
 from spaces.handover import returned, taken
 from spaces.hooks import Hook
-from spaces.trust import built_in, is_built_in
+from spaces.trust import built_in, is_built_in, overrides
 
 
 @built_in
@@ -339,7 +339,7 @@ class Function(Refillable, abc.ABC):
             )
 
     def _overrides(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Function, method)
+        return overrides(type(self), Function, method)
 
     @functools.cached_property
     def memo(self) -> dict[Any, Any]:

@@ -5,6 +5,7 @@ import warnings
 from operators.functions.base import Function
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import unscaled
+from operators.functions.catalogue.callables import PyProximalOperator
 from operators.functions.catalogue.divergences import KL
 from operators.functions.catalogue.norms import L21
 from operators.maps.algebra import ADDED_SCALING
@@ -18,7 +19,7 @@ def how_to_make_function(value: object) -> str:
     """Return how to get the function that `value` was probably meant to be."""
     if isinstance(value, type):
         return f"That is a class; call it, as in `{value.__name__}()`."
-    if hasattr(value, "proxdual"):
+    if isinstance(value, PyProximalOperator):
         return "Wrap a PyProximal operator in `from_pyproximal`."
     if is_operator(value):
         return "For a function of a linear map write `g @ L`."

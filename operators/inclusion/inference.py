@@ -19,7 +19,7 @@ from operators.inclusion.updates import ResolventUpdate, Values
 from operators.maps.base import Adjoint, LinearMap
 from operators.maps.called_metric import MetricBlock
 from spaces import ArraySpace
-from spaces.arrays.backend import HOST, Array, Backend, dtype_of, floating, is_complex
+from spaces.arrays.backend import HOST, Array, Backend, Shaped, dtype_of, floating, is_complex
 from spaces.graph.nodes import Graph
 
 
@@ -162,7 +162,7 @@ def _sources_of_shapes(
             )
     for roles in ((Role.MEASUREMENT, Role.COMPANION), (Role.BROADCAST, Role.HINT)):
         for k, datum in sorted(data, key=lambda item: -len(item[1].shape)):
-            if datum.role in roles and (datum.shape or hasattr(datum.value, "shape")):
+            if datum.role in roles and isinstance(datum.value, Shaped):
                 known.setdefault(root(k), (ArraySpace(datum.shape), datum.name))
     return [known.get(root(k)) for k in range(len(group))]
 

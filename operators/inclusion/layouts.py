@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import attrs
 
 from operators.foundation.data import Datum, Role
+from operators.inclusion.placing import claimed_spaces
 from operators.inclusion.plan import Plan
 from operators.inclusion.table import Inclusion
 from operators.inclusion.updates import Values
@@ -31,7 +32,7 @@ def with_layouts(
         if isinstance(entry, LinearMap) and entry.domain is not None:
             claims += [(j, entry.domain.layout), (i, entry.codomain.layout)]
         else:
-            claims.append((j, getattr(getattr(entry, "space", None), "layout", None)))
+            claims += [(k, space.layout) for k, space in claimed_spaces(i, j, entry)]
     claims.sort(key=lambda claim: not (claim[1] and claim[1].is_scattered))
     claims += [(k, layout_of(d.value)) for k, d in data if d.role not in _ELSEWHERE]
     found = [layout for _, layout in claims] + [layout_of(d.value) for _, d in data]

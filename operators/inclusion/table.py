@@ -28,7 +28,7 @@ from operators.maps.base import (
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.base.chains import Key
 from operators.maps.scalings import require_entrywise
-from operators.metrics.base import metric
+from operators.metrics.base import Metric, metric
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block_diagonal
 from operators.monotone.joint import JointRow
@@ -235,7 +235,7 @@ def _explicit_pieces(part: Any, name: str) -> list[Piece]:
         return []
     if isinstance(part, (tuple, list)):
         part = block_diagonal(part)
-    return list((part if hasattr(part, "pieces") else as_monotone(part, name)).pieces())
+    return list((part if isinstance(part, Metric) else as_monotone(part, name)).pieces())
 
 
 def _rows(placed: Iterable[Placed], index: dict[Path, int], name: str) -> Rows:

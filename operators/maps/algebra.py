@@ -19,6 +19,7 @@ from operators.maps.scalings import (
 )
 from operators.maps.wrap import is_operator, linear
 from spaces import ArraySpace, Space
+from spaces.array import shape_of_space
 from spaces.arrays.backend import shape_of
 from spaces.arrays.inputs import as_data, as_number, broadcasts_to, is_number
 
@@ -47,7 +48,7 @@ def multiply(L: LinearMap, factor: Any, on_left: bool) -> LinearMap:
     if isinstance(L, BlockMap) and not shape_of(weights):
         return L.map_entries(lambda entry: weights * entry)
     require_entrywise(space, "An array of factors")
-    if space is not None and not broadcasts_to(shape_of(weights), getattr(space, "shape", ())):
+    if space is not None and not broadcasts_to(shape_of(weights), shape_of_space(space) or ()):
         raise ValueError(
             f"An array of shape {shape_of(weights)} cannot scale the entries of {space!r}. "
             "To apply the map to it, write `L(x)`."
@@ -63,7 +64,7 @@ def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
         return NotImplemented
     if is_number(other) and other == 0:
         return L
-    is_matrix = len(shape_of(other)) == 2 and len(getattr(L.domain, "shape", ())) == 1
+    is_matrix = len(shape_of(other)) == 2 and len(shape_of_space(L.domain) or ()) == 1
     is_scale = not (is_operator(other) or is_matrix)
     if is_scale and isinstance(L.domain, ArraySpace) and not L.domain.matches(L.codomain):
         raise ValueError(
@@ -76,7 +77,7 @@ def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
     if is_unfitted(M) and isinstance(L.domain, ArraySpace):
         M = fitted(M, L.domain.shape)
     if isinstance(L, BlockMap) or isinstance(M, BlockMap):
-        if M.domain is None and getattr(L, "rows", {}).keys() != getattr(L, "columns", {}).keys():
+        if M.domain is None and isinstance(L, BlockMap) and L.rows.keys() != L.columns.keys():
             raise TypeError(f"Cannot add a number or an array to {L!r}. {_SHIFT}")
         return BlockMap.sum_of(L, sign * M)
     domain, codomain = _common(L.domain, M.domain, L, M), _common(L.codomain, M.codomain, L, M)
@@ -99,7 +100,7 @@ def compose(outer: Any, inner: Any) -> LinearMap:
     if isinstance(inner, ComposesItself):  # A nonlinear map composes by the chain rule.
         return NotImplemented
     shape = () if is_operator(inner) else shape_of(inner)
-    taken = getattr(getattr(outer, "domain", None), "shape", None)
+    taken = shape_of_space(outer.domain) if isinstance(outer, LinearMap) else None
     if not is_operator(inner) and (len(shape) != 2 or shape == taken):
         raise TypeError(f"`@` composes two maps. {_APPLY}")
     L, M = linear(outer), linear(inner)

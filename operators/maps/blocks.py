@@ -173,7 +173,7 @@ class BlockMap(LinearMap, Composite):
     @staticmethod
     def product_of(L: LinearMap, M: LinearMap) -> LinearMap:
         """Return L ∘ M, where at least one is a block map."""
-        left, rows, middle = parts_of(L, getattr(M, "rows", {}))
+        left, rows, middle = parts_of(L, M.rows if isinstance(M, BlockMap) else {})
         right, other_middle, columns = parts_of(M, middle)
         if middle.keys() != other_middle.keys():
             raise ValueError(f"Cannot compose {L!r} with {M!r}: their blocks do not line up.")

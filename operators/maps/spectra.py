@@ -65,7 +65,7 @@ def _isotropic(space: Space, rng: np.random.Generator) -> Any:
     """
     parts = dict(leaves(space.random(rng)))
     for path, factor in leaves(space):
-        if (weights := getattr(factor, "weights", None)) is not None:
+        if isinstance(factor, ArraySpace) and (weights := factor.weights) is not None:
             parts[path] = parts[path] * like(weights**-0.5, parts[path])
     return nest(parts)
 

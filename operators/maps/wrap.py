@@ -1,12 +1,13 @@
 """`linear`: one entrance for every kind of linear operator."""
 
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import attrs
 from numpy.typing import ArrayLike
 
+from operators.foundation.changes import objects_in
 from operators.foundation.nesting import is_deep
 from operators.maps.axis import AlongAxis, fitted, is_unfitted
 from operators.maps.base import Adjoint, Combination, LinearMap
@@ -19,13 +20,12 @@ from operators.maps.reframed import Reframed
 from operators.maps.scalings import Identity, as_space
 from spaces import ArraySpace, Space
 from spaces.array import shape_of_space
-from spaces.arrays.backend import HOST, Array, is_sparse
+from spaces.arrays.backend import HOST, Array, Shaped, has_matvec, is_sparse
 from spaces.arrays.opaque import NeedsArrays
-
-# The attributes in which functions, operators and fields keep what they are built from.
-_HOLDERS = ("inner", "function", "map", "of", "field")
+from spaces.distributed.scattered import has_communicator
 
 
+@runtime_checkable
 class ForeignOperator(Protocol):
     """An operator of PyLops, pylops-mpi or SciPy."""
 
@@ -41,26 +41,14 @@ SpaceLike: TypeAlias = Space | int | Sequence[int]
 
 def is_operator(value: object) -> bool:
     """Say whether `value` can only be meant as a linear operator; an array can mean more."""
-    is_foreign = hasattr(value, "matvec") or is_odl(value)
+    is_foreign = has_matvec(value) or is_odl(value)
     return isinstance(value, LinearMap) or is_foreign or is_sparse(value)
 
 
-def maps_in(terms: Iterable[Any]) -> Iterator[LinearMap]:
-    """Yield the maps among some maps, functions and monotone operators, and those inside them."""
-    pending = list(terms)[::-1]
-    seen: dict[int, Any] = {}  # A part is often held under two names.
-    while pending:
-        term = pending.pop()
-        if term is None or id(term) in seen:
-            continue
-        seen[id(term)] = term
-        if isinstance(term, LinearMap):
-            yield term
-        else:
-            held = [getattr(term, name, None) for name in _HOLDERS]
-            pending += reversed(
-                [*held, *(getattr(term, "parts", ()) or getattr(term, "terms", ()))]
-            )
+def maps_in(terms: Iterable[object]) -> list[LinearMap]:
+    """Return the maps among some maps, functions and monotone operators, and those inside them."""
+    found = objects_in(list(terms)[::-1], closed=LinearMap)
+    return [item for item in found if isinstance(item, LinearMap)]
 
 
 def linear(
@@ -92,7 +80,7 @@ def linear(
         L = _along_axis(L, axis, domain, codomain)
         if L.domain is None and (name is not None or norm is not None):
             raise ValueError("With `axis`, a `name` or `norm` needs the `domain` too. Pass it.")
-    device = getattr(domain, "backend", HOST)
+    device = domain.backend if isinstance(domain, ArraySpace) else HOST
     for part in () if check and device.is_host else L.foreign_parts():
         if not check:
             part.memo["trusted"] = True
@@ -124,9 +112,9 @@ def _wrap(op: Any) -> LinearMap:
         raise TypeError(f"`{op.__name__}` is a class. Call it, as in `{op.__name__}(...)`.")
     if is_odl(op):
         return FromOdl.of(op)
-    if hasattr(op, "matvec") and hasattr(op, "rmatvec"):
-        return Distributed.of(op) if hasattr(op, "base_comm") else Foreign.of(op)
-    if hasattr(op, "shape") or isinstance(op, (list, tuple)):
+    if isinstance(op, ForeignOperator):
+        return Distributed.of(op) if has_communicator(op) else Foreign.of(op)
+    if isinstance(op, (list, tuple, Shaped)):
         return Matrix.of(op)
     raise TypeError(
         f"Cannot use {type(op).__name__} as a linear map. Pass a PyLops, SciPy or ODL operator, a "

@@ -9,6 +9,7 @@ from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum
 from operators.foundation.display import as_html, block_text
 from operators.foundation.nesting import Nested
+from operators.maps.base import LinearMap
 from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.linear import as_monotone
@@ -43,11 +44,11 @@ class BlockOperator(MonotoneOperator, Nested):
 
     @property
     def has_resolvent(self) -> bool:
-        return all(getattr(entry, "has_resolvent", True) for entry in self.entries.values())
+        return all(isinstance(A, LinearMap) or A.has_resolvent for A in self.entries.values())
 
     @property
     def has_value(self) -> bool:
-        return all(getattr(entry, "has_value", True) for entry in self.entries.values())
+        return all(isinstance(A, LinearMap) or A.has_value for A in self.entries.values())
 
     def __repr__(self) -> str:
         return block_text("block", self.entries, self.size)

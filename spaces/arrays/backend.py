@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import importlib
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
 import attrs
 import numpy as np
@@ -11,13 +12,26 @@ import numpy as np
 from spaces.arrays.opaque import Opaque, OpaqueAxis
 from spaces.distributed.scattered import Scattered
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+# NumPy's, CuPy's, symbolic and distributed arrays, and plain numbers, have no type in common.
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
+Stored: TypeAlias = "np.ndarray | sparray"  # A dense or sparse matrix.
 
 _ON_HOST = (np.ndarray, np.generic, float, int, complex, Scattered, Opaque)
 _PIECE = 2**17
 _NO_CONTEXT = contextlib.nullcontext()
+
+
+@runtime_checkable
+class Shaped(Protocol):
+    """An array or a matrix of any library, or a NumPy scalar."""
+
+    @property
+    def shape(self) -> Sequence[int]: ...
 
 
 class Symbolic:
@@ -109,7 +123,8 @@ class Backend:
 
     def selected(self) -> contextlib.AbstractContextManager[Any]:
         """Return a context in which this device is current, as CuPy needs with several GPUs."""
-        return self.device if hasattr(self.device, "__enter__") else _NO_CONTEXT
+        is_context = isinstance(self.device, contextlib.AbstractContextManager)
+        return self.device if is_context else _NO_CONTEXT
 
     def native(self, dtype: np.dtype) -> Any:
         """Return this library's object for a NumPy dtype."""
@@ -229,4 +244,14 @@ class Resident:
 
 def is_sparse(value: object) -> bool:
     """Say whether `value` is a sparse matrix of SciPy or CuPy, without importing either."""
-    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+    return hasattr(value, "tocsr")
+
+
+def stored_values(matrix: Array) -> Array:
+    """Return the `data` of a sparse matrix; None for the one format that is a dict."""
+    return None if isinstance(matrix, dict) else matrix.data
+
+
+def has_matvec(value: object) -> bool:
+    """Say whether `value` is an operator of SciPy, PyLops or pylops-mpi."""
+    return hasattr(value, "matvec")

@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from spaces.arrays.backend import Array, Backend, floating, is_complex, is_device_array, to_host
+from spaces.arrays.backend import (
+    Array,
+    Backend,
+    floating,
+    is_complex,
+    is_device_array,
+    is_sparse,
+    stored_values,
+    to_host,
+)
 
 _SAMPLE, _DEVICE_SAMPLE, _PIECE = 2**10, 2**16, 2**15
 
 
 def digest(array: Array) -> int:
     """Return a checksum of a dense or sparse array: of every bit, if it is on the host."""
-    if hasattr(array, "tocsr"):
+    if is_sparse(array):
         return hash(tuple(map(digest, _canonical_parts(array))))
     if is_device_array(array):
         return _device_digest(array)
@@ -29,7 +38,7 @@ def digest(array: Array) -> int:
 
 def sample_digest(array: Array) -> int:
     """Return a checksum of about a thousand entries; 0 where even those are costly to read."""
-    entries = getattr(array, "data", None) if hasattr(array, "tocsr") else array
+    entries = stored_values(array) if is_sparse(array) else array
     if not isinstance(entries, np.ndarray) or entries.dtype == object:
         return 0
     step = (entries.size // _SAMPLE) | 1  # An even step would keep to a few columns of an image.

@@ -3,9 +3,11 @@
 import math
 import numbers
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spaces.arrays.backend import (
     Array,
@@ -16,11 +18,17 @@ from spaces.arrays.backend import (
     extremes,
     is_complex,
     is_device_array,
+    is_sparse,
     largest_magnitude,
     shape_of,
 )
 from spaces.arrays.opaque import Opaque, opaque_space
 from spaces.distributed.scattered import imported, is_distributed, layout_of
+
+ShapeLike: TypeAlias = int | Sequence[int]
+Axes: TypeAlias = int | Sequence[int] | None
+# An array, or a tuple with an entry for each block. A vector of a user's own space passes too.
+BlocksLike: TypeAlias = ArrayLike | tuple["BlocksLike | None", ...]
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -53,7 +61,7 @@ def _as_numpy(value: Any, name: str) -> Array:
             f"`{name}` is a masked array, and its hidden entries would be read as data. Fill them "
             f"(`{name}.filled(0)`) and give them zero weight, or leave them out with a mask map."
         )
-    if hasattr(value, "toarray"):
+    if is_sparse(value):
         value = value.toarray()
     try:
         array = np.asarray(value)

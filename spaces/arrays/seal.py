@@ -5,9 +5,9 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
-from spaces.arrays.backend import Array, is_device_array, shape_of
+from spaces.arrays.backend import Array, is_device_array, is_sparse, shape_of
 from spaces.arrays.digest import digest, sample_digest
-from spaces.distributed.scattered import Scattered, is_distributed, layout_of
+from spaces.distributed.scattered import Scattered, is_distributed, layout_of, stacked_parts
 from spaces.distributed.team import ALONE, Team
 
 
@@ -87,7 +87,7 @@ def seal(owner: object, name: str, given: Any, kept: Array) -> None:
 def is_array(value: object) -> bool:
     """Say whether `value` is a dense, sparse or scattered array."""
     dense = isinstance(value, (np.ndarray, Scattered)) or is_device_array(value)
-    return dense or hasattr(value, "tocsr")
+    return dense or is_sparse(value)
 
 
 def _writable_parts(value: Any) -> tuple[Array, ...]:
@@ -95,7 +95,7 @@ def _writable_parts(value: Any) -> tuple[Array, ...]:
     if isinstance(value, Scattered):
         return (value.local,)
     if is_distributed(value):
-        return tuple(part.local_array for part in getattr(value, "distarrays", [value]))
+        return tuple(part.local_array for part in stacked_parts(value) or [value])
     return (value,) if is_array(value) else ()
 
 

@@ -15,7 +15,7 @@ from spaces.distributed.team import Ranks
 
 
 class _MissingAttribute(NeedsWholeArray, AttributeError):
-    """Lets `hasattr` answer no."""
+    """Lets a probe for an attribute get the answer no."""
 
 
 class Repeated(np.ndarray):
@@ -164,7 +164,10 @@ def _leading(arrays: Iterable[Any]) -> Layout:
 
 def _entrywise(function: Callable[..., Any], *args: Any, **options: Any) -> Scattered:
     layout = _leading([*args, *options.values()])
-    options = {k: local_part(v, layout) if hasattr(v, "ndim") else v for k, v in options.items()}
+    options = {
+        k: local_part(v, layout) if isinstance(v, (np.ndarray, Scattered)) else v
+        for k, v in options.items()
+    }
     return Scattered(function(*(local_part(arg, layout) for arg in args), **options), layout)
 
 
@@ -229,7 +232,7 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
 
 def is_distributed(value: object) -> TypeGuard[Any]:
     """Say whether `value` is a `DistributedArray`, or a stack of them."""
-    return hasattr(value, "global_shape") and hasattr(value, "base_comm")
+    return hasattr(value, "global_shape") and has_communicator(value)
 
 
 def checksum(array: np.ndarray) -> int:
@@ -237,9 +240,19 @@ def checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
+def has_communicator(value: object) -> bool:
+    """Say whether `value` is an array or an operator of pylops-mpi."""
+    return hasattr(value, "base_comm")
+
+
+def stacked_parts(vector: object) -> list[Any]:
+    """Return the arrays in a `StackedDistributedArray`, and none for anything else."""
+    return list(getattr(vector, "distarrays", ()))
+
+
 def imported(value: Any, name: str) -> Any:
     """Return a view of a `DistributedArray`. The parts of a stack go along a new first axis."""
-    if hasattr(value, "distarrays"):
+    if stacked_parts(value):
         parts = [imported(part, name) for part in value.distarrays]
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"The parts of `{name}` differ in shape. Pass them one by one.")

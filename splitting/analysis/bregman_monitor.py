@@ -38,7 +38,7 @@ class BregmanMonitor:
     def __init__(
         self, solution: Any = None, *, dual_bound: float | None = None, stop: bool = False
     ) -> None:
-        is_result = hasattr(solution, "status")
+        is_result = isinstance(solution, Result)
         self._solution = (solution.x, solution.y) if is_result else solution
         if solution is not None and not is_result and not isinstance(solution, (tuple, list)):
             self._solution = solution, None

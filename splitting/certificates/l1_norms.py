@@ -11,7 +11,7 @@ from operators.inclusion.table import Row
 from operators.maps.base import LinearMap
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.scalings import is_scaling
-from spaces.arrays.backend import to_host
+from spaces.arrays.backend import is_sparse, to_host
 
 _MOST_PROBES = 4096
 
@@ -27,11 +27,11 @@ def norm_from_l1(L: LinearMap, *, to_maximum: bool) -> Bound | None:
     if len(L.terms) == 1 and len(chain) == 1:
         (atom,) = chain
         matrix = (atom.of if isinstance(atom, Adjoint) else atom).explicit()
-        if isinstance(matrix, np.ndarray) or hasattr(matrix, "tocsr"):
-            sizes = abs(matrix.tocsr() if hasattr(matrix, "tocsr") else matrix).astype(np.float64)
+        if isinstance(matrix, np.ndarray) or is_sparse(matrix):
+            sizes = abs(matrix.tocsr() if is_sparse(matrix) else matrix).astype(np.float64)
             if to_maximum:
                 return Bound(abs(c) * sizes.max())
-            squares = sizes.multiply(sizes) if hasattr(sizes, "tocsr") else sizes * sizes
+            squares = sizes.multiply(sizes) if is_sparse(sizes) else sizes * sizes
             return Bound(abs(c) * squares.sum(axis=int(isinstance(atom, Adjoint))).max() ** 0.5)
     shaped = next((a for chain in L.terms for a in reversed(chain) if a.domain is not None), None)
     if shaped is None or shaped.domain.size > _MOST_PROBES:

@@ -16,6 +16,7 @@ from splitting.engines.reuse import reusable_calls
 from splitting.engines.storage import Pool, Slot, fill
 
 Point = list[Node]  # One symbolic array for each block.
+Record = dict[str, Any]  # Numbers and lists of them, as a checkpoint stores them in JSON.
 Trace = Callable[[], None]
 Key = TypeVar("Key", bound=Hashable)
 

@@ -9,6 +9,7 @@ import numpy as np
 from operators.functions.calculus.derived import Derived
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.inference import UnknownShape
+from operators.maps.blocks import BlockMap
 from spaces.arrays.inputs import as_count
 from spaces.product import nest
 from splitting.iteration.base import FixedPointOperator
@@ -81,7 +82,7 @@ def _is(sampling: Any, name: str) -> bool:
 
 def _as_tuple(sigma: Any, problem: Problem) -> Any:
     """Read a list, or an array of that length, as one step for each block."""
-    count = len(getattr(problem.L, "rows", ()))
+    count = len(problem.L.rows) if isinstance(problem.L, BlockMap) else 0
     is_sequence = isinstance(sigma, list) or (isinstance(sigma, np.ndarray) and sigma.ndim == 1)
     per_block = is_sequence and len(sigma) == count
     return tuple(sigma) if per_block else sigma

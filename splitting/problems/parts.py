@@ -87,7 +87,7 @@ def smoothing(problem: Problem, method: str) -> MonotoneOperator | None:
 def refuse(problem: Problem, method: str, **remedies: str) -> None:
     """Raise if the problem has one of the terms named by the keywords."""
     for name, remedy in remedies.items():
-        term = getattr(problem, name)
+        term = problem.terms.get(name)
         if term is not None and not isinstance(term, Zero):
             raise ValueError(f"{method} has no place for `{name}` = {term!r}. {remedy}.")
 

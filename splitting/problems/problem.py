@@ -28,6 +28,8 @@ from spaces.product import nest
 from spaces.trust import built_in
 from splitting.problems.objective import Assignment, assign
 
+Summand: TypeAlias = Function | MonotoneOperator
+
 
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -74,9 +76,15 @@ class Problem(Renewable):
         """
         return what if isinstance(what, Problem) else from_assignment(assign(what, smooth=smooth))
 
+    @property
+    def terms(self) -> dict[str, Summand]:
+        """The terms that are there, by their letters."""
+        letters = {"f": self.f, "h": self.h, "g": self.g, "l": self.l}
+        return {name: term for name, term in letters.items() if term is not None}
+
     def __repr__(self) -> str:
-        parts = [f"{name}(x)" for name in "fh" if getattr(self, name) is not None]
-        named = {name: getattr(self, name) for name in "fhgl" if getattr(self, name) is not None}
+        named: dict[str, Summand | LinearMap] = dict(self.terms)
+        parts = [f"{name}(x)" for name in "fh" if name in named]
         is_inclusion = any(isinstance(term, MonotoneOperator) for term in named.values())
         if self.g is not None:
             parts.append(f"{'L*' * is_inclusion}{'g' if self.l is None else '(g □ l)'}(Lx)")

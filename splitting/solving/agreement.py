@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from operators.foundation.changes import Holder
+from spaces.arrays.backend import is_sparse, stored_values
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import checksum, is_distributed, layout_of
 from spaces.distributed.team import ALONE, Ranks, Team
@@ -57,12 +58,12 @@ def _contents(item: Any, seen: set[int]) -> Iterator[Any]:
         inside = item.x, item.y
     elif isinstance(item, (tuple, list)):
         inside = item
-    elif hasattr(item, "tocsr"):  # One sparse format is also a dict.
-        inside = [getattr(item, "data", None)]
+    elif is_sparse(item):  # One sparse format is also a dict.
+        inside = [stored_values(item)]
     elif isinstance(item, dict):
         inside = *item, *item.values()
     elif attrs.has(type(item)) and is_built_in(item):
-        inside = [getattr(item, field.name) for field in attrs.fields(type(item)) if field.init]
+        inside = attrs.astuple(item, recurse=False, filter=lambda field, _: field.init)
     elif isinstance(item, Holder):
         inside = [part for part in item._held() if is_built_in(part) or is_distributed(part)]
     for part in inside:

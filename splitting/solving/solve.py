@@ -11,7 +11,7 @@ from operators.functions.base import Function
 from operators.maps.axis import is_unfitted
 from operators.maps.wrap import maps_in
 from operators.monotone.resolvent import Resolvent
-from spaces.arrays.backend import Array, shape_of
+from spaces.arrays.backend import Array, Shaped, shape_of
 from spaces.arrays.inputs import as_array, as_count, as_number, is_number
 from splitting.certificates.certificate import UncertifiedWarning
 from splitting.iteration.base import FixedPointOperator, as_operator
@@ -176,7 +176,9 @@ def iterate(
 
 def _is_true(answer: Any) -> bool:
     """Only True stops a run, so that a callback may end in a call such as `file.write(...)`."""
-    return answer is True or (getattr(answer, "shape", None) == () and str(answer) == "True")
+    return answer is True or (
+        isinstance(answer, Shaped) and answer.shape == () and str(answer) == "True"
+    )
 
 
 def _seconds(value: Any, name: str) -> float:

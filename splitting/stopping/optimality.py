@@ -203,7 +203,7 @@ class Optimality:
             if source.field is None:
                 scale += abs(c) * chain_norm(chain).value * block
                 continue
-            bound = getattr(source.field, "lipschitz_bound", None)
+            bound = source.field.lipschitz_bound
             inside = FLOOR * bound.value * block if bound else 0.0
             value = norms[chain, source] if chain else norms[source, k]
             scale += abs(c) * chain_norm(chain).value * (value + inside)
@@ -259,7 +259,7 @@ def data_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Sizes
     """Return the norms that each block's own functions suggest for it and for its row."""
     result = []
     for k, row in enumerate(inclusion.forward):
-        fields = [s.field for chain, s in row if not chain and hasattr(s.field, "sizes")]
+        fields = [s.field for chain, s in row if not chain and s.field is not None]
         owners = filter(None, [inclusion.diagonal[k], *fields])
         result.append(
             smallest_sizes([Sizes(), *(owner.sizes(spaces[k].shape) for owner in owners)])

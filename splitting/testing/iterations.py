@@ -8,10 +8,9 @@ from spaces.arrays.backend import Array, copy
 from spaces.arrays.inputs import as_count
 from spaces.graph.routine import handed_out
 from spaces.handover import taken
-from spaces.trust import is_built_in
+from spaces.trust import attributes, is_built_in
 from splitting.iteration.base import FixedPointOperator, as_operator
 from splitting.iteration.interface import Recall
-from splitting.iteration.own.holdings import attributes
 from splitting.iteration.own.iteration import Iteration
 from splitting.iteration.own.rule import Rule
 from splitting.iteration.state import State

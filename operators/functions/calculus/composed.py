@@ -45,7 +45,7 @@ class Composed(Function, Nested):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        shape = getattr(self.inner.codomain, "shape", None)
+        shape = shape_of_space(self.inner.codomain)
         if shape is None:
             return
         for datum in self.outer.data():
@@ -186,7 +186,7 @@ class Composed(Function, Nested):
     def sizes(self, shape: Shape) -> Sizes:
         if self.on_blocks:
             return Sizes()
-        inside = self.outer.sizes(getattr(self.inner.codomain, "shape", shape))
+        inside = self.outer.sizes(shape_of_space(self.inner.codomain) or shape)
         norm = self._euclidean.norm()
         return Sizes(inside.argument / norm, inside.value * norm) if norm else Sizes()
 

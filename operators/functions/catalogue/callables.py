@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -41,6 +41,20 @@ _CONVEX_IN_PYPROXIMAL = frozenset(
         "TV",
     ]
 )
+
+
+@runtime_checkable
+class _HasProx(Protocol):
+    def __call__(self, x: Array, /) -> object: ...
+
+    def prox(self, x: Array, tau: float, /) -> Array: ...
+
+
+@runtime_checkable
+class PyProximalOperator(_HasProx, Protocol):
+    """What all of PyProximal's operators offer."""
+
+    def proxdual(self, x: Array, tau: float, /) -> Array: ...
 
 
 @built_in
@@ -92,9 +106,9 @@ def from_prox(
     >>> positive.conjugate.prox([2.0, -1.0])
     array([ 0., -1.])
     """
-    if hasattr(prox, "proxdual") and value is None:
+    if isinstance(prox, PyProximalOperator) and value is None:
         return from_pyproximal(prox, convex=None if convex else False)
-    if not _accepts(prox, 2) or hasattr(prox, "proxdual"):
+    if not _accepts(prox, 2) or isinstance(prox, PyProximalOperator):
         raise TypeError("`prox` must be a callable that takes `(v, step)` and returns an array.")
     if value is not None and not _accepts(value, 1):
         raise TypeError("`value` must be a callable that takes `x` and returns a number.")
@@ -106,7 +120,7 @@ def from_pyproximal(op: Any, *, convex: bool | None = None) -> Function:
 
     PyProximal's own convex classes count as convex; for any other say `convex=True` if it is.
     """
-    if not (hasattr(op, "prox") and callable(op)):
+    if not isinstance(op, _HasProx):
         raise TypeError(f"`op` must be a PyProximal operator, not {type(op).__name__}.")
     kind = type(op)
     convex = _is_convex(op) if convex is None else convex

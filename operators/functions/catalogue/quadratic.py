@@ -25,6 +25,7 @@ from operators.maps.base import LinearMap, Terms
 from operators.maps.solves.eigenvalues import lowest_eigenvalue, symmetric_part
 from operators.maps.wrap import linear
 from spaces import ArraySpace
+from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, operand
 from spaces.trust import built_in
 
@@ -36,7 +37,7 @@ def LeastSquares(A: Any, b: Any = 0.0) -> Function:
 
 def _as_square(Q: Any) -> LinearMap:
     L = linear(Q)
-    if not isinstance(L.domain, ArraySpace) or L.domain.shape != getattr(L.codomain, "shape", None):
+    if not isinstance(L.domain, ArraySpace) or L.domain.shape != shape_of_space(L.codomain):
         raise ValueError(
             f"`Q` must map arrays of one shape to that shape, but it maps {L.domain!r} to "
             f"{L.codomain!r}. For ½‖Ax − b‖² use `LeastSquares(A, b)`."

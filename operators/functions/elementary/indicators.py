@@ -101,7 +101,10 @@ class Box(Catalogued):
         return Sizes(argument=norm_over(nearest if shape_of(nearest) else float(nearest), shape))
 
     def data(self) -> Iterable[Datum]:
-        return [Datum(f"`{n}` of Box", getattr(self, n), Role.COMPANION) for n in ("lo", "hi")]
+        return [
+            Datum("`lo` of Box", self.lo, Role.COMPANION),
+            Datum("`hi` of Box", self.hi, Role.COMPANION),
+        ]
 
     def __repr__(self) -> str:
         return f"Box({brief(self.lo)}, {brief(self.hi)})"

@@ -8,7 +8,7 @@ import attrs
 from operators.foundation.bounds import Bound
 from operators.foundation.nesting import Composite
 from operators.maps.base.linear_map import LinearMap, Sums, adjoint_of
-from spaces.arrays.backend import Array, namespace
+from spaces.arrays.backend import Array, is_sparse, namespace
 from spaces.graph.routine import Author
 from spaces.trust import built_in
 
@@ -61,7 +61,7 @@ class Adjoint(LinearMap, Composite):
         matrix = self.of.explicit()
         if matrix is None:
             return None
-        return (matrix.conj() if hasattr(matrix, "conj") else namespace(matrix).conj(matrix)).T
+        return (matrix.conj() if is_sparse(matrix) else namespace(matrix).conj(matrix)).T
 
     def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
         return self.of.returns_complex(complex_input, not adjoint)

@@ -49,7 +49,9 @@ class Combination(LinearMap, Composite):
         if isinstance(x, Node):
             shape = x.shape if self.codomain is None else self.codomain.shape  # type: ignore[attr-defined]
             return x.graph.expand(0.0, shape, x.dtype)
-        return Backend.of(x).zeros(getattr(self.codomain, "shape", x.shape), dtype_of(x))
+        return Backend.of(x).zeros(
+            x.shape if self.codomain is None else self.codomain.shape, dtype_of(x)
+        )
 
     def backward(self, y: Array) -> Array:
         return self.H.forward(y)

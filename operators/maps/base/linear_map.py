@@ -72,8 +72,7 @@ class LinearMap(abc.ABC):
         super().__init_subclass__(**options)
         # `dataclass` and `attrs` would otherwise compare and hash the arrays among the fields.
         if "__eq__" not in vars(cls):
-            for name in ("__eq__", "__hash__"):
-                setattr(cls, name, getattr(cls, name))
+            cls.__eq__, cls.__hash__ = cls.__eq__, cls.__hash__  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def forward(self, x: Array) -> Array:

@@ -10,6 +10,7 @@ from operators.maps.base import LinearMap
 from operators.maps.base.linear_map import as_pylops, as_scipy
 from operators.maps.spectra import has_opaque_side, is_complex_linear
 from spaces import ArraySpace, Space
+from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, floating, namespace
 from spaces.arrays.inputs import as_array
 from spaces.product import leaves, nest
@@ -85,6 +86,6 @@ def to_pylops(L: LinearMap) -> Any:
 
     flat = Flattened(L)
     op = pylops.FunctionOperator(flat.matvec, flat.rmatvec, *flat.shape, dtype=flat.dtype)
-    op.dims, op.dimsd = (getattr(space, "shape", (space.size,)) for space in (L.domain, L.codomain))
+    op.dims, op.dimsd = (shape_of_space(space) or (space.size,) for space in (L.domain, L.codomain))
     op.clinear = is_complex_linear(L)
     return op

@@ -19,14 +19,16 @@ from spaces.arrays.backend import (
     copy,
     dtype_of,
     floating,
+    has_matvec,
     is_complex,
     is_device_array,
     is_sparse,
     largest_magnitude,
     namespace,
+    stored_values,
 )
 from spaces.graph.routine import Author
-from spaces.trust import built_in
+from spaces.trust import built_in, instance_dict
 
 
 class Habits(NamedTuple):
@@ -195,11 +197,11 @@ def _home(op: Any) -> Backend:
         if is_device_array(item):
             backend = Backend.of(item)
         elif is_sparse(item):
-            pending.append(getattr(item, "data", None))
+            pending.append(stored_values(item))
         elif isinstance(item, (list, tuple)):
             pending += item
-        elif hasattr(item, "matvec") and not inspect.ismodule(item):  # NumPy has one too.
-            pending += getattr(item, "__dict__", {}).values()
+        elif has_matvec(item) and not inspect.ismodule(item):  # NumPy has one too.
+            pending += instance_dict(item).values()
     if backend.is_host and type(op).__module__.startswith("cupyx."):
         import cupy
 

@@ -14,7 +14,7 @@ from spaces import ArraySpace
 from spaces.arrays.backend import Array, Shape, dtype_of, floating, is_complex
 from spaces.distributed.exchange import exported
 from spaces.distributed.layout import Layout
-from spaces.distributed.scattered import arranged, read_layout, whole
+from spaces.distributed.scattered import arranged, read_layout, stacked_parts, whole
 from spaces.distributed.team import Ranks
 from spaces.graph.routine import Author
 from spaces.trust import built_in
@@ -29,7 +29,7 @@ class _Side(NamedTuple):
 
     @staticmethod
     def of(vector: Any, name: str) -> "_Side":
-        stacked = hasattr(vector, "distarrays")
+        stacked = bool(stacked_parts(vector))
         parts = vector.distarrays if stacked else [vector]
         if len({(part.global_shape, getattr(part, "partition", part)) for part in parts}) > 1:
             raise TypeError(
@@ -181,7 +181,7 @@ def _tried(op: Any, method: Callable[[Any], Any], x: Any, team: Ranks) -> Any:
         result = method(x)
     declared = np.dtype(op.dtype)
     was_cast = any(warning.category is np.exceptions.ComplexWarning for warning in seen)
-    parts = getattr(result, "distarrays", [result])
+    parts = stacked_parts(result) or [result]
     is_wider = declared.kind != "c" and any(np.dtype(part.dtype).kind == "c" for part in parts)
     if team.any(was_cast or is_wider or declared.kind not in "fc")[0]:
         raise _DropsValues(

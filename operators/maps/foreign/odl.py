@@ -3,20 +3,29 @@
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
 
+from operators.maps.base import LinearMap
 from operators.maps.foreign.matvec import Foreign
 from spaces import ArraySpace
+from spaces.arrays.backend import Shaped
 from spaces.graph.primitives import inner
 from spaces.trust import built_in
 
 
+@runtime_checkable
+class _OdlOperator(Protocol):
+    is_linear: bool
+    domain: object
+    range: object
+
+
 def is_odl(op: object) -> bool:
     """Say whether `op` is an ODL operator."""
-    return hasattr(op, "is_linear") and hasattr(getattr(op, "domain", None), "element")
+    return not isinstance(op, LinearMap) and isinstance(op, _OdlOperator)
 
 
 class _OnVectors:
@@ -70,7 +79,7 @@ class FromOdl(Foreign):
         if not op.is_linear:
             raise TypeError(f"ODL's {type(op).__name__} is not linear, so it is no linear map.")
         for space in (op.domain, op.range):
-            if not hasattr(space, "shape") or not getattr(space, "is_power_space", True):
+            if not isinstance(space, Shaped) or not getattr(space, "is_power_space", True):
                 raise TypeError(
                     f"ODL's {type(op).__name__} has a space whose elements are not single arrays. "
                     "Give each of its parts a term of its own, as in `f @ K + g @ G`."

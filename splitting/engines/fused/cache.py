@@ -14,6 +14,7 @@ from typing import Any
 
 import numba
 
+from spaces.threads import after_fork
 from splitting.engines.fused import intrinsics
 
 _compiling = threading.RLock()
@@ -102,5 +103,4 @@ def _after_fork() -> None:
     _compiling = threading.RLock()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+after_fork(_after_fork)

@@ -6,7 +6,6 @@ layer aborts if two Python threads enter at once. The result is the same either 
 
 import functools
 import multiprocessing
-import os
 import pathlib
 import threading
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from spaces.threads import after_fork
 from splitting.engines.fused.cache import compiled
 
 _busy = threading.Lock()
@@ -57,5 +57,4 @@ def _after_fork() -> None:
     _forked = _pool_is_started()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+after_fork(_after_fork)

@@ -7,16 +7,8 @@ import inspect
 from collections.abc import Callable, Iterator
 from types import CodeType
 
-
-def attributes(owner: object) -> dict[str, object]:
-    """Return an object's attributes, whether it keeps them in slots or in a dictionary."""
-    found = dict(vars(owner))
-    for kind in type(owner).__mro__:
-        for name, member in vars(kind).items():
-            if inspect.ismemberdescriptor(member) and not name.startswith("__"):
-                with contextlib.suppress(AttributeError):  # A slot may be empty.
-                    found[name] = member.__get__(owner)
-    return found
+from spaces import Space
+from spaces.trust import attributes
 
 
 def referred_to(owner: object, method: Callable[..., object]) -> Iterator[object]:
@@ -42,3 +34,9 @@ def referred_to(owner: object, method: Callable[..., object]) -> Iterator[object
 @functools.lru_cache(maxsize=256)
 def _globals_in(code: CodeType) -> list[str]:
     return [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+
+
+def declared_space(owner: object) -> Space | None:
+    """Return the attribute `space` of a user's object, unless that name means something else."""
+    space = getattr(owner, "space", None)
+    return space if isinstance(space, Space) else None

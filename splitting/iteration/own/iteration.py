@@ -9,7 +9,7 @@ import attrs
 from operators.foundation.changes import Holder, objects_in
 from operators.foundation.data import Datum
 from operators.inclusion.inference import UnknownShape, common_backend, common_precision
-from spaces import ArraySpace, Space
+from spaces import ArraySpace
 from spaces.array import carried
 from spaces.arrays.backend import Array, copy, floating, is_complex
 from spaces.arrays.inputs import as_array
@@ -23,7 +23,7 @@ from splitting.engines.machine import Machine
 from splitting.iteration.base import FixedPointOperator, as_operator
 from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Start
-from splitting.iteration.own.holdings import referred_to
+from splitting.iteration.own.holdings import declared_space, referred_to
 from splitting.iteration.own.memory import Memory
 from splitting.iteration.own.rule import Rule, checked_pair
 from splitting.iteration.own.running import IterationRun
@@ -76,8 +76,7 @@ class Iteration(FixedPointOperator, Holder):
 
     @property
     def _own_spaces(self) -> dict[Path, ArraySpace]:
-        space = getattr(self, "space", None)
-        if not isinstance(space, Space):
+        if (space := declared_space(self)) is None:
             return {}
         return {path: cast(ArraySpace, carried(part)) for path, part in leaves(space)}
 

@@ -23,6 +23,7 @@ from splitting.certificates.certificate import Averaged, Certificate, Condition,
 from splitting.certificates.claims import REACHES_FIXED_POINT
 from splitting.iteration.base import FixedPointOperator, from_resolvent_map
 from splitting.iteration.interface import Signature
+from splitting.iteration.own.holdings import declared_space
 from splitting.iteration.own.iteration import Iteration
 from splitting.iteration.own.memory import Memory
 from splitting.iteration.own.rule import symbols
@@ -113,7 +114,7 @@ class OwnResolvent(Iteration):
 
     @property
     def space(self) -> Space | None:
-        return getattr(self.resolvent, "space", None)
+        return declared_space(self.resolvent)
 
     @property
     def _name(self) -> str:

@@ -14,9 +14,8 @@ from spaces.arrays.seal import is_array
 from spaces.arrays.tuples import flat, shaped_like
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.routine import handed_out, taken_back
-from spaces.trust import is_built_in
+from spaces.trust import attributes, is_built_in
 from splitting.iteration.base import FixedPointOperator
-from splitting.iteration.own.holdings import attributes
 from splitting.iteration.own.memory import Form, Memory
 from splitting.iteration.own.recording import Recording
 from splitting.iteration.own.rule import Rule, answering, symbols

@@ -81,11 +81,15 @@ def default_method(what: Any) -> FixedPointOperator:
 
 def _split(objective: Any) -> tuple[Problem, list[str]]:
     # Without convexity, gradient steps are the more reliable.
-    roles = assign(objective, smooth=not getattr(objective, "convex", True), solves=True)
+    roles = assign(objective, smooth=_is_nonconvex(objective), solves=True)
     reasons = [f"{term!r}: {reason}" for term, reason in roles.reasons[:_MOST_REASONS]]
     if len(roles.reasons) > _MOST_REASONS:
         reasons.append(f"{len(roles.reasons) - _MOST_REASONS} more terms by the same rules")
     return from_assignment(roles), reasons
+
+
+def _is_nonconvex(term: object) -> bool:
+    return isinstance(term, Function) and not term.convex
 
 
 def _factorised(plain: Sweep) -> FixedPointOperator | None:
@@ -105,7 +109,7 @@ def _unit_sweep(problem: Problem, tau: Any, sigma: Any) -> Sweep:
 
 
 def _without_cocoercivity(problem: Problem) -> tuple[FixedPointOperator, list[str]]:
-    if getattr(problem.h, "convex", True):
+    if not _is_nonconvex(problem.h):
         return malitsky_tam(problem), ["Malitsky–Tam, because the smooth part is not cocoercive"]
     method = forward_backward if problem.g is None else condat_vu
     return method(problem), ["plain forward–backward steps, because the smooth part is not convex"]

@@ -21,7 +21,7 @@ from operators.inclusion.table import Row
 from operators.inclusion.updates import Values
 from operators.monotone.joint import JointRow
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, Backend, dtype_of, to_host
+from spaces.arrays.backend import Array, Backend, dtype_of, is_sparse, to_host
 from spaces.arrays.tuples import flat
 from spaces.distributed.scattered import Scattered, layout_of, whole
 from spaces.distributed.team import Team
@@ -136,9 +136,9 @@ def _spaces(sweep: Sweep, unknowns: dict[Any, ArraySpace]) -> list[ArraySpace]:
 
 
 def _digests(owners: list[Any]) -> Iterator[str]:
-    data = [datum for owner in owners if hasattr(owner, "data") for datum in owner.data()]
+    data = [datum for owner in owners for datum in owner.data()]
     for value in {id(d.value): d.value for d in data if math.prod(d.shape) > 1}.values():
-        yield _digest(to_host(value.data if hasattr(value, "tocsr") else value))
+        yield _digest(to_host(value.data if is_sparse(value) else value))
 
 
 def _digest(array: Array) -> str:

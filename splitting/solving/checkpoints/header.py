@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 Test = Callable[[Any], bool]
 
 # No counter gets near this, and floats hold it. Random streams have integers of 128 bits.
@@ -125,7 +127,7 @@ def restored(initial: Any, saved: Any, name: str, blocks: int) -> Any:
             key: restored(first, saved[key], f"{name}.{key}", blocks) if key in saved else first
             for key, first in initial.items()
         }
-    first = initial.tolist() if hasattr(initial, "tolist") else initial
+    first = initial.tolist() if isinstance(initial, (np.ndarray, np.generic)) else initial
     if isinstance(first, (list, tuple)) and type(saved) is list:
         return _restored_list(list(first), saved, name, blocks)
     if type(first) is int:
