@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union, runtime_checkable
 
 import attrs
 import numpy as np
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
-Stored: TypeAlias = "np.ndarray | sparray"  # A dense or sparse matrix.
+Stored: TypeAlias = Union[np.ndarray, "sparray"]  # A dense or sparse matrix.
 
 _ON_HOST = (np.ndarray, np.generic, float, int, complex, Scattered, Opaque)
 _PIECE = 2**17

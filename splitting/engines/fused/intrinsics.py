@@ -11,6 +11,7 @@ import numba
 from llvmlite import ir
 from numba import float32, float64, int64, uint8
 from numba.core import cgutils, compiler, types
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 __all__ = [
@@ -29,6 +30,9 @@ __all__ = [
     "uint8",
     "zeros_on_stack",
 ]
+
+# What typing an intrinsic gives: its signature, and the function that writes its code.
+Typed = tuple[Signature, Callable[..., ir.Value]]
 
 
 @intrinsic
