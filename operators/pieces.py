@@ -150,7 +150,7 @@ def entry_pieces(
 
 
 def square_entries(
-    rows: Sequence[Sequence[Any]], name: str, convert: Callable[[Any, str], Any]
+    rows: Sequence[Sequence[object]], name: str, convert: Callable[[Any, str], Any]
 ) -> dict[tuple[int, int], Any]:
     """Return the non-empty blocks of a square matrix: what `convert` gives, or else a map."""
     is_nested = isinstance(rows, (list, tuple)) and all(isinstance(r, (list, tuple)) for r in rows)

@@ -2,10 +2,10 @@
 
 import functools
 import math
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import DTypeLike
 
 from spaces.arrays.backend import HOST, Array, Backend, Shape, is_complex, like, shape_of, to_host
 from spaces.arrays.inputs import as_finite, as_positive, as_shape, broadcasts_to
@@ -19,18 +19,18 @@ from spaces.space import Space
 from spaces.trust import built_in, built_in_base, overrides
 
 
-def _as_dtype(value: Any) -> np.dtype:
+def _as_dtype(value: DTypeLike) -> np.dtype:
     dtype = np.dtype(value)
     if dtype.name not in ("float32", "float64", "complex64", "complex128"):
         raise TypeError(f"`dtype` must be float32, float64, complex64 or complex128, not {dtype}.")
     return np.dtype(dtype.name)
 
 
-def _as_sides(value: Any) -> Shape:
+def _as_sides(value: object) -> Shape:
     return as_shape(value)
 
 
-def _as_weights(value: Any) -> Array | None:
+def _as_weights(value: object) -> Array | None:
     return None if value is None else as_positive(value, "weights")
 
 
@@ -150,7 +150,7 @@ class ArraySpace(Space[Array]):
             values = values + 1j * rng.standard_normal(shape, dtype=real)
         return self.backend.put(values, self.dtype)
 
-    def element(self, value: Any, name: str = "x") -> Array:
+    def element(self, value: object, name: str = "x") -> Array:
         if self.opaque is not None:
             return as_finite(Opaque.of(self.shape, value, name), name)
         array = as_finite(value, name)

@@ -38,7 +38,7 @@ class ProductSpace(Space[tuple[Any, ...]]):
     def random(self, rng: np.random.Generator) -> tuple[Any, ...]:
         return tuple(factor.random(rng) for factor in self.factors)
 
-    def element(self, value: Any, name: str = "x") -> tuple[Any, ...]:
+    def element(self, value: object, name: str = "x") -> tuple[Any, ...]:
         parts = as_parts(value, len(self.factors), name)
         return tuple(
             space.element(parts[i], f"{name}[{i}]") for i, space in enumerate(self.factors)
@@ -59,7 +59,7 @@ class ProductSpace(Space[tuple[Any, ...]]):
         return "(" + " × ".join(map(repr, self.factors)) + ")"
 
 
-def as_parts(value: Any, count: int, name: str) -> tuple[Any, ...]:
+def as_parts(value: object, count: int, name: str) -> tuple[Any, ...]:
     """Return `value` as a tuple with one entry for each of `count` blocks."""
     if not isinstance(value, (tuple, list)) or len(value) != count:
         found = f"{len(value)} entries" if isinstance(value, (tuple, list)) else "a single value"
@@ -69,7 +69,7 @@ def as_parts(value: Any, count: int, name: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+def leaves(tree: object, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """Yield the path and value of each leaf of a nested tuple or product space."""
     parts = tree.factors if isinstance(tree, ProductSpace) and not is_opaque(tree) else tree
     if isinstance(parts, tuple):
@@ -79,20 +79,20 @@ def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield path, tree
 
 
-def nest(values: Mapping[Path, Any]) -> Any:
+def nest(values: Mapping[Path, object]) -> Any:
     """Return the nested tuple that has `values` at their paths: the inverse of `leaves`."""
     if () in values:
         return values[()]
-    groups: dict[int, dict[Path, Any]] = {}
+    groups: dict[int, dict[Path, object]] = {}
     for path, value in values.items():
         groups.setdefault(path[0], {})[path[1:]] = value
     return tuple(nest(groups[index]) for index in sorted(groups))
 
 
-def unnest(tree: Any, paths: Iterable[Path], name: str) -> dict[Path, Any]:
+def unnest(tree: object, paths: Iterable[Path], name: str) -> dict[Path, Any]:
     """Return the entries of a user's nested tuples or lists at `paths`; None fills a subtree."""
 
-    def walk(value: Any, skeleton: Any, label: str) -> Iterator[Any]:
+    def walk(value: object, skeleton: object, label: str) -> Iterator[Any]:
         if not isinstance(skeleton, tuple):
             yield value
             return

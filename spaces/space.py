@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import Generic, TypeVar, cast
+from collections.abc import Sequence
+from typing import Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -52,3 +53,6 @@ class Space(abc.ABC, Generic[V]):
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+SpaceLike: TypeAlias = Space | int | Sequence[int]  # A shape stands for plain arrays.

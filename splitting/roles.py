@@ -94,7 +94,9 @@ class Roles:
             )
         start: list[Datum | None] = [None] * self.count
         for name, value, blocks in (("x0", x0, self.primal), ("y0", y0, self.dual)):
-            for path, part in unnest(value, blocks, name).items() if value is not None else ():
+            if value is None:
+                continue
+            for path, part in unnest(value, blocks, name).items():
                 if part is not None:
                     label = name + "".join(f"[{k}]" for k in path)
                     start[blocks[path]] = _datum(part, label, known.get(blocks[path]))
@@ -168,7 +170,7 @@ def _select(paths: Sequence[Path], choice: Any, name: str) -> dict[Path, int]:
             "tuple of distinct ones."
         )
     return {
-        (position,) * several + path[1:]: k
+        (position, *path[1:]) if several else path[1:]: k
         for position, number in enumerate(numbers)
         for k, path in enumerate(paths)
         if (path or (0,))[0] == number

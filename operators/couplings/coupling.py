@@ -1,12 +1,14 @@
 """`Coupling`: the smooth function K(x, y) that joins the two sides of a saddle problem."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import attrs
+from numpy.typing import ArrayLike
 
 from operators.couplings.kernel import Formula, GeneralKernel, constant
 from operators.couplings.terms import DUAL, PRIMAL, Form, Term, composed
+from operators.maps.base.linear_map import MapLike
 from operators.maps.blocks import parts_of
 from operators.maps.scalings import Identity, scaling
 from operators.maps.wrap import is_operator, linear
@@ -67,7 +69,7 @@ class Coupling:
         self.__attrs_init__((term,), frozenset((PRIMAL, DUAL)))
 
     @staticmethod
-    def of(K: Any) -> "Coupling":
+    def of(K: "CouplingLike") -> "Coupling":
         """Return ⟨K(x), y⟩ for a linear or nonlinear map, or Σ Kᵢ(x, yᵢ) for a list."""
         if isinstance(K, Coupling):
             return K
@@ -81,7 +83,9 @@ class Coupling:
                 "`K` is a plain function. Give its gradients to `Coupling`, or its value and the "
                 "adjoint of its derivative to `NonlinearMap`."
             )
-        entries, rows, columns = parts_of(scaling(K, "K") if is_number(K) else linear(K), {})
+        entries, rows, columns = parts_of(
+            scaling(K, "K") if is_number(K) else linear(cast(MapLike, K)), {}
+        )
         terms = [Term(None, {p: L}, {q: Identity()}) for (q, p), L in entries.items()]
         return assembled(terms, [PRIMAL + p for p in columns] + [DUAL + q for q in rows])
 
@@ -144,7 +148,7 @@ class Coupling:
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> "Coupling":
+    def __mul__(self, factor: ArrayLike) -> "Coupling":
         c = as_number(factor, "the factor of a coupling")
         return assembled([attrs.evolve(t, weight=c * t.weight) for t in self.terms], self.paths)
 
@@ -161,5 +165,8 @@ def assembled(terms: Sequence[Term], paths: Any) -> Coupling:
     return result
 
 
-def _is_matrix(rows: Sequence[Any]) -> bool:
+def _is_matrix(rows: Sequence[object]) -> bool:
     return all(isinstance(row, (list, tuple)) and all(map(is_number, row)) for row in rows)
+
+
+CouplingLike: TypeAlias = Coupling | HasCoupling | MapLike | Sequence["CouplingLike"]

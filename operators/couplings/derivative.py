@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from operators.couplings.coupling import Coupling
+from operators.couplings.coupling import Coupling, CouplingLike
 from operators.couplings.kernel import GeneralKernel, MapKernel
 from operators.couplings.nonlinear import NonlinearMap
 from operators.couplings.terms import Side
@@ -19,7 +19,7 @@ _TRIALS = 3
 _LENGTHS = (1e-2, 1e-4, 1e-6)  # The best one counts: long ones bend, and short ones round.
 
 
-def check_derivative(K: Any, x: Any, y: Any = None, *, tol: float = 1e-5) -> float:
+def check_derivative(K: CouplingLike, x: Any, y: Any = None, *, tol: float = 1e-5) -> float:
     """Return the relative error of the derivatives at (x, y); raise `ValueError` above `tol`.
 
     A `NonlinearMap` needs only `x`. A `Coupling` is compared with its `value`. Without one, only

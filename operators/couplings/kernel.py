@@ -32,7 +32,7 @@ class Formula:
     traced: bool
 
     @function.validator
-    def _is_callable(self, _: Any, function: Any) -> None:
+    def _is_callable(self, _: object, function: object) -> None:
         if not callable(function):
             raise TypeError(f"{self.label} must be a function, not {type(function).__name__}.")
 
@@ -64,7 +64,7 @@ class Formula:
         return result
 
 
-def constant(value: Any, name: str) -> float | None:
+def constant(value: object, name: str) -> float | None:
     """Return an optional declared constant."""
     return None if value is None else as_number(value, name, at_least=0)
 
@@ -81,7 +81,7 @@ class GeneralKernel:
     convex_concave: bool
     lipschitz: float | None
     lipschitz_y: float | None
-    _at_zero: dict[Any, Formula] = attrs.field(factory=dict, init=False)
+    _at_zero: dict[object, Formula] = attrs.field(factory=dict, init=False)
 
     def grad_x(self, u: Array, v: Array) -> Array:
         return self.first(u, v, shape=shape_of(u), complex_valued=is_complex(u))

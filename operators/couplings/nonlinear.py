@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import attrs
+from numpy.typing import ArrayLike
 
 from operators.couplings.coupling import Coupling, HasCoupling, assembled
 from operators.couplings.kernel import Formula, MapKernel, constant
@@ -14,11 +15,14 @@ from operators.foundation.data import Datum, Role
 from operators.foundation.nesting import Extent
 from operators.functions.base import Function
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import ComposesItself
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import Identity
 from operators.maps.wrap import linear
+from spaces import Space
 from spaces.arrays.backend import Array, Namespace, is_complex, namespace
+from spaces.arrays.inputs import BlocksLike
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
@@ -29,7 +33,7 @@ def _through(x: Any, link: LinearMap | MapKernel) -> Any:
     return link(x) if isinstance(link, LinearMap) else link.probe(x)
 
 
-def _back_through(links: _Links, x: Any, y: Any) -> Any:
+def _back_through(links: _Links, x: object, y: Any) -> Any:
     """Apply the chain rule, with one pass forwards and one backwards."""
     points = list(itertools.accumulate(links[:-1], _through, initial=x))
     for link, point in zip(reversed(links), reversed(points), strict=True):
@@ -76,10 +80,10 @@ class NonlinearMap(ComposesItself, HasCoupling):
         )
         self.__attrs_init__(Identity(), kernel, Identity())
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: BlocksLike) -> Any:
         return self.outer(self.kernel.probe(self.inner(x)))
 
-    def adjoint_derivative(self, x: Any, y: Any) -> Any:
+    def adjoint_derivative(self, x: ArrayLike, y: ArrayLike) -> Any:
         """Return N′(x)*y."""
         return self.inner.H(self.kernel.grad_x(self.inner(x), self.outer.H(y)))
 
@@ -94,7 +98,7 @@ class NonlinearMap(ComposesItself, HasCoupling):
         result.__attrs_init__(outer, self.kernel, inner, links or self._links)
         return result
 
-    def __matmul__(self, first: Any) -> "NonlinearMap":
+    def __matmul__(self, first: MapLike) -> "NonlinearMap":
         if isinstance(first, NonlinearMap):
             before, after = (N._links or (N.kernel,) for N in (first, self))
             links = (*before, first.outer, self.inner, *after)
@@ -112,12 +116,12 @@ class NonlinearMap(ComposesItself, HasCoupling):
             )
         return self._between(self.outer, inner)
 
-    def __rmatmul__(self, last: Any) -> Any:
+    def __rmatmul__(self, last: MapLike) -> Any:
         if isinstance(last, Function):
             return NonlinearComposed(last, self)
         return self._between(linear(last) @ self.outer, self.inner)
 
-    def __mul__(self, factor: Any) -> "NonlinearMap":
+    def __mul__(self, factor: ArrayLike) -> "NonlinearMap":
         return self._between(factor * self.outer, self.inner)
 
     __rmul__ = __mul__
@@ -139,7 +143,7 @@ class NonlinearComposed(Function):
     inner: NonlinearMap
     convex: ClassVar[bool] = False
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: BlocksLike) -> float:
         return self.outer(self.inner(x))
 
     def value(self, xp: Namespace, x: Array) -> Any:
@@ -158,7 +162,7 @@ class NonlinearComposed(Function):
         return self.outer.has_gradient
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.inner.inner.domain
 
     def data(self) -> Iterable[Datum]:

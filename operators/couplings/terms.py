@@ -63,7 +63,9 @@ class Term:
         """Return the rows of K_y. If it is `affine` they do not wait for y."""
         assert self.kernel is not None
         affine, extrapolated = affine or self.kernel.affine, form is Form.EXTRAPOLATED
-        inputs = _inputs(PRIMAL, self.x, 0) + _inputs(PRIMAL, self.x, 1) * extrapolated
+        inputs = _inputs(PRIMAL, self.x, 0)
+        if extrapolated:
+            inputs += _inputs(PRIMAL, self.x, 1)
         inputs += _inputs(DUAL, self.y, IDLE if affine else int(form is not Form.GENERAL))
         return self._rows(DUAL, self.y, Partial(self, True, affine, extrapolated), inputs)
 
@@ -120,7 +122,7 @@ class Partial(Field):
     @property
     def symbol(self) -> str:
         names = ("N′*", "N") if isinstance(self.kernel, MapKernel) else ("K_x", "K_y")
-        return names[self.dual] + "∘extrapolate" * self.extrapolated
+        return f"{names[self.dual]}∘extrapolate" if self.extrapolated else names[self.dual]
 
     def arguments(self, blocks: Sequence[Array]) -> tuple[Array, Array]:
         """Return the two arrays that the kernel takes."""

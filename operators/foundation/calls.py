@@ -18,7 +18,7 @@ from spaces.graph.nodes import Node, Untraceable
 from spaces.handover import as_new
 
 
-def checked_step(step: Any, v: Array, owner: Any) -> Array:
+def checked_step(step: object, v: Array, owner: object) -> Array:
     """Return a positive step for `v`, in its precision, that `owner` can take per entry."""
     step = as_positive(step, "step")
     check_step(step, tuple(v.shape), owner, "`step`")

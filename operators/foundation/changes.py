@@ -117,7 +117,7 @@ def derived_from(owner: Owner, seals: Iterable[Seal]) -> Owner:
     return owner
 
 
-def made_from(result: Owner, source: object, name: str, given: Any) -> Owner:
+def made_from(result: Owner, source: object, name: str, given: object) -> Owner:
     """Return `result`, noting that what it adds to `source` was computed from the array `given`."""
     if is_array(given) or is_distributed(given):
         seals = [seal_of(name, given, as_array(given, name))]
@@ -181,11 +181,11 @@ def stale_functions(broken: Iterable[tuple[Any, Seal]]) -> dict[int, Seal]:
     return stale
 
 
-def rebuilt(root: Any, stale: dict[int, Seal]) -> Any:
+def rebuilt(root: object, stale: dict[int, Seal]) -> Any:
     """Return a function with the `stale` ones inside it, and all above those, made anew."""
-    done: dict[int, Any] = {}  # One part may be shared by many.
+    done: dict[int, object] = {}  # One part may be shared by many.
 
-    def anew(item: Any) -> Any:
+    def anew(item: object) -> Any:
         if type(item) is tuple:
             parts = tuple(map(anew, item))
             return item if all(map(operator.is_, parts, item)) else parts
@@ -206,6 +206,7 @@ def rebuilt(root: Any, stale: dict[int, Seal]) -> Any:
 
 def require_absent(stale: dict[int, Seal], root: object) -> None:
     """Refuse `root` if it still holds one of the `stale` functions."""
-    for owner in objects_in(root) if stale else ():
-        if id(owner) in stale:
-            raise refusal(stale[id(owner)])
+    if stale:
+        for owner in objects_in(root):
+            if id(owner) in stale:
+                raise refusal(stale[id(owner)])

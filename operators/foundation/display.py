@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 
@@ -29,7 +28,7 @@ def as_html(value: object) -> str:
     return f'<pre style="white-space: pre-wrap">{html.escape(repr(value))}</pre>'
 
 
-def block_text(name: str, entries: Mapping[tuple[int, int], Any], size: int) -> str:
+def block_text(name: str, entries: Mapping[tuple[int, int], object], size: int) -> str:
     """Return a square matrix with a line for each row and its columns aligned."""
     if size > _MOST_BLOCKS:
         return f"{name}({size}×{size})"
@@ -40,17 +39,23 @@ def block_text(name: str, entries: Mapping[tuple[int, int], Any], size: int) -> 
     return "\n".join(f"[ {row} ]" for row in rows)
 
 
-def call_text(owner: Any) -> str:
+def call_text(owner: object) -> str:
     """Return an `attrs` object as the call that makes it, without defaults or the data's entries."""
     shown, by_name = [], False
     values = attributes(owner)
-    for field in attrs.fields(kind) if attrs.has(kind := type(owner)) else ():
-        value = values[field.name]
-        if not field.repr or (not shape_of(value) and value == field.default):
-            by_name = True
-            continue
-        by_name |= field.name in _NAMED and not shape_of(value)
-        is_data = isinstance(value, (float, complex)) or shape_of(value)
-        label = f"{field.name}=" if by_name or field.kw_only else ""
-        shown.append(label + (brief(value) if is_data else repr(value)))
+    if attrs.has(kind := type(owner)):
+        for field in attrs.fields(kind):
+            value = values[field.name]
+            if not field.repr or (not shape_of(value) and value == field.default):
+                by_name = True
+                continue
+            by_name |= field.name in _NAMED and not shape_of(value)
+            is_data = isinstance(value, (float, complex)) or shape_of(value)
+            label = f"{field.name}=" if by_name or field.kw_only else ""
+            shown.append(label + (brief(value) if is_data else repr(value)))
     return f"{type(owner).__name__}({', '.join(shown)})"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 step" or "2 steps"."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 DEEPEST = 100
 # A solver puts conjugates, weights and restarts around what it is given.
@@ -35,7 +35,7 @@ class Extent(NamedTuple):
 class Composite:
     """An expression made from others. Its `extent` is found when something asks."""
 
-    def operands(self) -> Iterable[Any]:
+    def operands(self) -> Iterable[object]:
         """Return the expressions directly inside, each as often as it is used."""
         raise NotImplementedError
 

@@ -28,6 +28,7 @@ from operators.functions.mistakes import (
     warn_of_lost_shift,
 )
 from operators.maps.axis import fitted, is_unfitted
+from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import ComposesItself
 from operators.maps.wrap import is_operator, linear, to_euclidean
 from spaces import ArraySpace
@@ -38,7 +39,7 @@ from spaces.product import as_parts
 
 
 @scaled_function.define
-def scale(f: Function, weight: Any) -> Function:
+def scale(f: Function, weight: float) -> Function:
     """Return weight·f, for a number or an array of weights."""
     if isinstance(weight, Function):
         raise TypeError("A function can be multiplied by a number or an array, not by a function.")
@@ -53,7 +54,7 @@ def scale(f: Function, weight: Any) -> Function:
     return _scale(f, clean, weight)
 
 
-def _scale(f: Function, c: Array, given: Any = None) -> Function:
+def _scale(f: Function, c: Array, given: object = None) -> Function:
     """Move the weight c, made from `given`, onto the innermost functions."""
     if isinstance(f, (Sum, SeparableSum)):
         return type(f)(tuple(_scale(term, c, given) for term in f.terms))
@@ -73,7 +74,7 @@ def _scale(f: Function, c: Array, given: Any = None) -> Function:
 
 
 @function_difference.define
-def subtract(f: Function, other: Any) -> Function:
+def subtract(f: Function, other: object) -> Function:
     """Return f − other, for a number or a linear term."""
     if isinstance(other, Linear):
         return add(f, derived_from(Linear(-other.c), seals_in(other)))
@@ -101,7 +102,7 @@ def shift(f: Function, b: Any) -> Function:
 
 
 @function_sum.define
-def add(f: Function, other: Any) -> Function:
+def add(f: Function, other: object) -> Function:
     """Return f + other as one flat sum."""
     if is_number(other):
         return f if other == 0 else add(f, Constant(as_number(other, "the added constant")))
@@ -117,7 +118,7 @@ def add(f: Function, other: Any) -> Function:
 
 
 @composed_function.define
-def compose(f: Function, op: Any) -> Function:
+def compose(f: Function, op: MapLike) -> Function:
     """Return x ↦ f(op(x))."""
     if isinstance(op, ComposesItself):  # A nonlinear map builds its own kind of term.
         return NotImplemented

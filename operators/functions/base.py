@@ -9,6 +9,8 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
+from numpy.typing import ArrayLike
+
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import checked_step, finish
 from operators.foundation.changes import Refillable, glanced_at, made_from
@@ -18,14 +20,15 @@ from operators.foundation.formulas import Unavailable, run_formula
 from operators.functions.helpers.arithmetic import pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
+from operators.maps.base.linear_map import MapLike
 from operators.monotone.base import MonotoneOperator
 from spaces import Space
 from spaces.array import gram_space, shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, is_complex, namespace, shape_of
-from spaces.arrays.inputs import as_positive
+from spaces.arrays.inputs import BlocksLike, as_positive
 from spaces.arrays.opaque import NeedsArrays, Opaque, opaque_space
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.graph.routine import Author, Routine
+from spaces.graph.routine import Author, Routine, handed_out
 from spaces.handover import returned, taken
 from spaces.hooks import Hook
 from spaces.trust import built_in, is_built_in, overrides
@@ -82,7 +85,7 @@ class Function(Refillable, abc.ABC):
             spaces = [space for part in self.parts if (space := part.space) is not None]
             return next(filter(gram_space, spaces), spaces[0] if spaces else None)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         is_method = inspect.isfunction(vars(cls).get("gradient"))
         if is_method and cls.gradient_formula is Function.gradient_formula:
@@ -91,7 +94,7 @@ class Function(Refillable, abc.ABC):
                 "method `gradient_formula(self, xp, x)`; `f.gradient(x)` then works too."
             )
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: BlocksLike) -> float:
         x = self._argument(x, "x")
         try:
             return float(glanced_at(self).value(namespace(x), x))
@@ -99,13 +102,13 @@ class Function(Refillable, abc.ABC):
             refusal.blame(repr(self))
             raise
 
-    def prox(self, v: Any, step: Any = 1.0) -> Array:
+    def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """Return the minimiser of step·f(x) + ½‖x − v‖². `step` may be an array."""
         given, v = v, self._argument(v, "v")
         f = glanced_at(self)
         return returned(finish(f.resolve(v, checked_step(step, v, f)), v), given)
 
-    def shifted(self, b: Any) -> Function:
+    def shifted(self, b: ArrayLike) -> Function:
         """Return x ↦ f(x − b)."""
         return shifted_function(self, b)
 
@@ -113,13 +116,13 @@ class Function(Refillable, abc.ABC):
         """Return the function on this shape, with terms that hide a map written as `g @ L`."""
         return self
 
-    def recession(self, d: Any) -> float | None:
+    def recession(self, d: ArrayLike) -> float | None:
         """Return lim f(x + td)/t as t → ∞, the rate of growth along d, or None if not known."""
         d = self._argument(d, "d")
         ray = self.recession_ray(namespace(d), d)
         return None if ray is None else ray.value_at(d)
 
-    def domain_support(self, d: Any) -> float | None:
+    def domain_support(self, d: ArrayLike) -> float | None:
         """Return sup ⟨x, d⟩ over the x where f is finite, or None if not known."""
         d = self._argument(d, "d")
         ray = self.support_ray(namespace(d), d)
@@ -149,13 +152,13 @@ class Function(Refillable, abc.ABC):
 
     # What a subclass may write. Arguments are clean arrays, perhaps symbolic ones.
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         """Return f(x)."""
         if self._overrides("entry_values"):
             return xp.sum(self.entry_values(xp, x))
         if not self._overrides("__call__"):
             raise Unavailable(f"{self!r} has no value. Give its class a `__call__`.")
-        return self(x.shown() if isinstance(x, Opaque) else x)
+        return self(handed_out(x) if isinstance(x, Opaque) else x)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
         """Return the terms whose sum is f(x), one per entry or group, for weights to multiply."""
@@ -175,7 +178,7 @@ class Function(Refillable, abc.ABC):
         """Return ∇f(x)."""
         raise Unavailable(f"{self!r} has no gradient.")
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         """Return f*(y)."""
         if self._overrides("conjugate_entry_values"):
             return xp.sum(self.conjugate_entry_values(xp, y))
@@ -320,7 +323,7 @@ class Function(Refillable, abc.ABC):
     def _labels(self, what: str) -> tuple[str, str]:
         return f"the {what} of {self!r}", "it is not written as a formula"
 
-    def _argument(self, x: Any, name: str) -> Array:
+    def _argument(self, x: object, name: str) -> Array:
         x = taken(x, name, self.space)
         self._check_real(x)
         for datum in self.data():
@@ -346,20 +349,20 @@ class Function(Refillable, abc.ABC):
         """What is derived once, so that equal expressions are one object."""
         return {}
 
-    def __mul__(self, weight: Any) -> Function:
+    def __mul__(self, weight: ArrayLike) -> Function:
         return scaled_function(self, weight)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Function:
+    def __truediv__(self, divisor: ArrayLike) -> Function:
         return made_from(self * (1 / as_positive(divisor, "divisor")), self, "a divisor", divisor)
 
-    def __add__(self, other: Any) -> Function:
+    def __add__(self, other: object) -> Function:
         return function_sum(self, other)
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Function:
+    def __sub__(self, other: object) -> Function:
         return function_difference(self, other)
 
     def __neg__(self) -> Function:
@@ -371,7 +374,7 @@ class Function(Refillable, abc.ABC):
             "`2 * SquaredL2()`, and for a squared distance to a set `SquaredDistance`."
         )
 
-    def __matmul__(self, op: Any) -> Function:
+    def __matmul__(self, op: MapLike) -> Function:
         return composed_function(self, op)
 
     def __repr__(self) -> str:
@@ -398,4 +401,4 @@ scaled_function: Hook[[Function, Array], Function] = Hook()
 shifted_function: Hook[[Function, Array], Function] = Hook()
 function_sum: Hook[[Function, object], Function] = Hook()
 function_difference: Hook[[Function, object], Function] = Hook()
-composed_function: Hook[[Function, object], Function] = Hook()
+composed_function: Hook[[Function, MapLike], Function] = Hook()

@@ -15,7 +15,7 @@ from operators.inclusion.plan import Plan, plan
 from operators.inclusion.table import Inclusion, is_symmetric
 from operators.inclusion.text import describe
 from operators.inclusion.updates import Values, image
-from operators.metrics.base import Metric, has_symmetry, paired, solved_with
+from operators.metrics.base import Metric, MetricLike, has_symmetry, paired, solved_with
 from operators.monotone.base import MonotoneOperator, planned_resolvent
 from operators.monotone.resolvent import Resolvent
 from operators.pieces import HasPieces, applied_to_blocks, monotone_origin
@@ -40,7 +40,7 @@ class SweepResolvent(Resolvent):
     implicit: bool
 
     @staticmethod
-    def of(A: MonotoneOperator, P: object, implicit: bool) -> "SweepResolvent":
+    def of(A: MonotoneOperator, P: MetricLike, implicit: bool) -> "SweepResolvent":
         inclusion = Inclusion.of(A, P)
         return SweepResolvent(inclusion, plan(inclusion, implicit=implicit), implicit)
 
@@ -79,7 +79,7 @@ def _monotone_origin(A: HasPieces) -> Origin | None:
 
 
 @applied_to_blocks.define
-def apply_blocks(operator: Any, z: Any) -> Any:
+def apply_blocks(operator: object, z: object) -> Any:
     """Return a metric or a single-valued block operator applied to a tuple."""
     inclusion = _as_forward(operator, z)
     blocks, _ = _blocks(inclusion, None, z, "z")
@@ -87,7 +87,7 @@ def apply_blocks(operator: Any, z: Any) -> Any:
 
 
 @paired.define
-def pair_blocks(P: Metric | None, u: Any, v: Any) -> float:
+def pair_blocks(P: Metric | None, u: object, v: object) -> float:
     """Return ⟨Pu, v⟩, or the Euclidean ⟨u, v⟩ without a metric."""
     if P is None:
         pairs = zip(leaves(u), leaves(v), strict=True)
@@ -98,13 +98,13 @@ def pair_blocks(P: Metric | None, u: Any, v: Any) -> float:
     return sum(space.inner(a, b) for space, a, b in triples)
 
 
-def _as_forward(operator: Any, z: Any) -> Inclusion:
+def _as_forward(operator: object, z: object) -> Inclusion:
     layout = nest({path: 0 for path, _ in leaves(z)})  # So that a number can act on a tuple.
     return Inclusion.of(0, layout, forward=operator)
 
 
 def _blocks(
-    inclusion: Inclusion, plan: Plan | None, value: Any, name: str
+    inclusion: Inclusion, plan: Plan | None, value: object, name: str
 ) -> tuple[list[Array], list[ArraySpace]]:
     given = enumerate(unnest(value, inclusion.paths, name).values())
     parts = [taken(part, name, inclusion.special_spaces.get(k)) for k, part in given]
@@ -114,7 +114,7 @@ def _blocks(
     return [s.backend.put(part, s.dtype) for s, part in zip(spaces, parts, strict=True)], spaces
 
 
-def _packed(paths: Sequence[Path], results: list[Array], blocks: list[Array], given: Any) -> Any:
+def _packed(paths: Sequence[Path], results: list[Array], blocks: list[Array], given: object) -> Any:
     parts = map(returned, map(finish, results, blocks), unnest(given, paths, "z").values())
     tree = nest(dict(zip(paths, parts, strict=True)))
     return shaped_like(tree, flat(tree)) if isinstance(given, VectorTuple) else tree

@@ -21,6 +21,7 @@ from operators.maps.called_metric import MetricBlock
 from spaces import ArraySpace
 from spaces.arrays.backend import HOST, Array, Backend, Shaped, dtype_of, floating, is_complex
 from spaces.graph.nodes import Graph
+from spaces.groups import leaders
 
 
 class UnknownShape(ValueError):
@@ -120,13 +121,8 @@ def _sources_of_shapes(
     inclusion: Inclusion, data: list[tuple[int, Datum]]
 ) -> list[tuple[ArraySpace, str] | None]:
     """Return the space of each block that has one, and what fixes it."""
-    group = list(range(len(inclusion.paths)))
-
-    def root(k: int) -> int:
-        while group[k] != k:
-            group[k] = k = group[group[k]]
-        return k
-
+    links = ((i, j) for i, j, entry in inclusion.all_entries() if joins_spaces(entry))
+    leader = leaders(range(len(inclusion.paths)), links)
     claims: list[tuple[int, ArraySpace, str, str]] = []
     for part, placed in inclusion.entries.items():
         for i, j, entry in placed:
@@ -146,14 +142,11 @@ def _sources_of_shapes(
                     claims.append(
                         (k, special if is_open else space, f"the argument of {entry!r}", where)
                     )
-            if joins_spaces(entry):
-                low, high = sorted((root(i), root(j)))
-                group[high] = low
     known: dict[int, tuple[ArraySpace, str]] = {}
     places: dict[int, str] = {}
     for k, space, who, where in claims:
-        place = places.setdefault(root(k), where)
-        first, other = known.setdefault(root(k), (space, who))
+        place = places.setdefault(leader[k], where)
+        first, other = known.setdefault(leader[k], (space, who))
         if not first.matches(space):
             raise ValueError(
                 f"The spaces do not match: {other} in {place} is {first!r}, but {who} in {where} "
@@ -163,15 +156,15 @@ def _sources_of_shapes(
     for roles in ((Role.MEASUREMENT, Role.COMPANION), (Role.BROADCAST, Role.HINT)):
         for k, datum in sorted(data, key=lambda item: -len(item[1].shape)):
             if datum.role in roles and isinstance(datum.value, Shaped):
-                known.setdefault(root(k), (ArraySpace(datum.shape), datum.name))
-    return [known.get(root(k)) for k in range(len(group))]
+                known.setdefault(leader[k], (ArraySpace(datum.shape), datum.name))
+    return [known.get(leader[k]) for k in leader]
 
 
 def _check_steps(inclusion: Inclusion, plan: Plan, spaces: list[ArraySpace]) -> None:
     for update in plan.updates:
         if not isinstance(update, ResolventUpdate) or update.is_scalar:
             continue
-        owner: Any = update.operator and (function_of(update.operator) or update.operator)
+        owner: object = update.operator and (function_of(update.operator) or update.operator)
         owner = update.prox if isinstance(update, MirrorUpdate) else owner
         if owner is not None:
             name = f"The step of block {label(inclusion.paths[update.block])}"

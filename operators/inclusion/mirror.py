@@ -1,14 +1,14 @@
 """The Bregman step of one block."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Protocol
 
 import attrs
 
 from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import NEW, OLD, Row, Source, same_terms
-from operators.inclusion.updates import ResolventUpdate, Selection, Solved, Values
+from operators.inclusion.updates import ResolventUpdate, Selection, Solved, Update, Values
 from operators.maps.scalings import scaling_entries, scaling_range
 from operators.metrics.generator import Generator
 from operators.metrics.mirror_prox import MirrorProx
@@ -71,6 +71,13 @@ class MirrorUpdate(ResolventUpdate):
         return ResolventUpdate.structure.fget(self), self.prox.generator  # type: ignore[attr-defined]
 
 
-def mirror_updates(plan: Any) -> list[MirrorUpdate]:
+class HasUpdates(Protocol):
+    """A plan."""
+
+    @property
+    def updates(self) -> Sequence[Update]: ...
+
+
+def mirror_updates(plan: "HasUpdates") -> list[MirrorUpdate]:
     """Return the Bregman steps of a plan."""
     return [update for update in plan.updates if isinstance(update, MirrorUpdate)]

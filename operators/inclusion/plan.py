@@ -3,7 +3,6 @@
 import contextlib
 import heapq
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import attrs
 
@@ -62,7 +61,7 @@ class Plan:
     def coefficients(self) -> list[float]:
         return [c for update in self.updates for c in update.coefficients()]
 
-    def with_coefficients(self, numbers: Iterable[Any]) -> "Plan":
+    def with_coefficients(self, numbers: Iterable[object]) -> "Plan":
         """Return the plan with other coefficients, in the order of `coefficients`."""
         supply = iter(numbers)
         return Plan(tuple(update.with_coefficients(supply) for update in self.updates))
@@ -281,8 +280,9 @@ def _resolvent_update(
     terms = _right_side(row, block, -1 / lowest if is_scalar else -1.0)
     old = {chain: c for chain, c in own_terms(row, block, OLD).items() if is_scaling(chain)}
     keeps_old = same_terms(old, diagonal, -1.0)
-    for chain in old if keeps_old else ():
-        del terms[chain, Source.block(block, OLD)]
+    if keeps_old:
+        for chain in old:
+            del terms[chain, Source.block(block, OLD)]
     return ResolventUpdate(block, operator, diagonal, terms, keeps_old)
 
 
@@ -319,9 +319,10 @@ def _delegated(
     inclusion: Inclusion, joint: Joint, rows: Mapping[int, Row] | Sequence[Row]
 ) -> DelegatedUpdate:
     name = "block " + ", ".join(label(inclusion.paths[k]) for k in joint.blocks)
-    for k in joint.blocks if len(joint.blocks) > 1 else ():
-        if not isinstance(own := inclusion.diagonal[k], JointRow) or own.joint != joint:
-            raise JointRow(joint, 0).missing_resolvent(f"{name} of A")
+    if len(joint.blocks) > 1:
+        for k in joint.blocks:
+            if not isinstance(own := inclusion.diagonal[k], JointRow) or own.joint != joint:
+                raise JointRow(joint, 0).missing_resolvent(f"{name} of A")
     own_rows = {k: rows[k] for k in joint.blocks}
     return DelegatedUpdate.of(name, joint, own_rows, inclusion.special_spaces)
 

@@ -43,8 +43,9 @@ class Beginning:
                     continue
                 with np.errstate(all="ignore"):
                     value = field.probe(blocks, guess=not certain[k])
-                    for atom in reversed(chain) if value is not None else ():
-                        value = atom.apply(value)
+                    if value is not None:
+                        for atom in reversed(chain):
+                            value = atom.apply(value)
                 if value is not None:
                     yield k, Datum("the result of the nonlinear map", value, Role.COMPANION)
 

@@ -28,13 +28,14 @@ from operators.maps.base import (
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.base.chains import Key
 from operators.maps.scalings import require_entrywise
-from operators.metrics.base import Metric, metric
+from operators.metrics.base import Metric, MetricLike, metric
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.blocks import block_diagonal
 from operators.monotone.joint import JointRow
 from operators.monotone.linear import LinearOperator, as_monotone
 from operators.pieces import IDLE, Field, FieldEntry, Piece
 from spaces import ArraySpace
+from spaces.groups import leaders
 from spaces.product import Path
 from spaces.trust import built_in
 
@@ -94,7 +95,9 @@ class Inclusion:
     declared: tuple[tuple[int, LinearOperator], ...] = ()
 
     @staticmethod
-    def of(A: Any, P: Any, forward: Any = None, momentum: Any = None) -> "Inclusion":
+    def of(
+        A: object, P: MetricLike, forward: object = None, momentum: object = None
+    ) -> "Inclusion":
         """Flatten nested operators and a metric over one common set of blocks."""
         parts = {
             "A": list(as_monotone(A, "A").pieces()),
@@ -125,7 +128,7 @@ class Inclusion:
         explicit = rows["P"], rows["forward"], rows["momentum"]
         return Inclusion(paths, diagonal, operator, *explicit, entries, tuple(declared)).in_spaces()
 
-    def with_metric(self, P: Any) -> "Inclusion":
+    def with_metric(self, P: MetricLike) -> "Inclusion":
         """Return the inclusion with another metric on the same blocks."""
         placed = place(metric(P).pieces(), self.index, "P")
         rows = _rows(placed, self.index, "P")
@@ -139,19 +142,27 @@ class Inclusion:
             for k, space in claimed_spaces(i, j, entry):
                 if not space.is_euclidean or space.opaque is not None:
                     spaces[k] = space
-        for _ in self.paths if spaces else ():
-            for i, j, entry in self.all_entries():
-                if joins_spaces(entry):
-                    spaces |= {a: spaces[b] for a, b in ((i, j), (j, i)) if b in spaces}
-        return spaces
+        if not spaces:
+            return spaces
+        links = ((i, j) for i, j, entry in self.all_entries() if joins_spaces(entry))
+        leader = leaders(range(len(self.paths)), links)
+        shared = {leader[k]: space for k, space in spaces.items()}
+        return {k: shared[first] for k, first in leader.items() if first in shared}
 
     def _checked(self) -> "Inclusion":
         """Refuse per-entry factors, such as steps, on a block that has no place for them."""
-        for i, j, entry in self.all_entries() if self.special_spaces else ():
-            if isinstance(entry, LinearMap) and entry.domain is None and j in self.special_spaces:
-                for atom in (a for chain in entry.terms for a in chain if a.entrywise):
-                    where = f"{atom!r} in block ({label(self.paths[i])}, {label(self.paths[j])})"
-                    require_entrywise(self.special_spaces[j], where)
+        if self.special_spaces:
+            for i, j, entry in self.all_entries():
+                if (
+                    isinstance(entry, LinearMap)
+                    and entry.domain is None
+                    and j in self.special_spaces
+                ):
+                    for atom in (a for chain in entry.terms for a in chain if a.entrywise):
+                        where = (
+                            f"{atom!r} in block ({label(self.paths[i])}, {label(self.paths[j])})"
+                        )
+                        require_entrywise(self.special_spaces[j], where)
         return self
 
     def in_spaces(self) -> "Inclusion":
@@ -159,7 +170,7 @@ class Inclusion:
         if not (spaces := self._checked().special_spaces):
             return self
 
-        def inside(A: Any, k: int) -> Any:
+        def inside(A: object, k: int) -> Any:
             return A.within(spaces[k]) if k in spaces and isinstance(A, MonotoneOperator) else A
 
         def rows_inside(rows: Rows) -> Rows:
@@ -230,7 +241,7 @@ def _sum_rows(parts: Sequence[tuple[Rows, int, float]], count: int) -> list[Row]
     return result
 
 
-def _explicit_pieces(part: Any, name: str) -> list[Piece]:
+def _explicit_pieces(part: object, name: str) -> list[Piece]:
     if part is None:
         return []
     if isinstance(part, (tuple, list)):

@@ -43,7 +43,7 @@ def _describe(plan: Plan, writer: "Writer") -> str:
     legend = [
         f"{symbol} = {atom!r}" for atom, symbol in writer.symbols.items() if symbol != repr(atom)
     ]
-    return "\n".join(lines + [f"where {', '.join(legend[:_MOST_LINES])}"] * bool(legend))
+    return "\n".join(lines + ([f"where {', '.join(legend[:_MOST_LINES])}"] if legend else []))
 
 
 class Writer:
@@ -92,9 +92,9 @@ class Writer:
         text = ""
         for c, body in parts[:_MOST_LINES]:
             size = f"{abs(c):.6g}"
-            sign = (" − " if c < 0 else " + ") if text else "−" * (c < 0)
+            sign = (" − " if c < 0 else " + ") if text else ("−" if c < 0 else "")
             text += sign + (body if size == "1" else size if body == "I" else f"{size}·{body}")
-        return (text or "0") + " + …" * (len(parts) > _MOST_LINES)
+        return (text or "0") + (" + …" if len(parts) > _MOST_LINES else "")
 
     def operator(self, terms: Mapping[Chain, float]) -> str:
         """Write a sum of chains that is applied to nothing."""
@@ -140,7 +140,9 @@ class Writer:
             argument = self.total(old | update.terms)
         else:
             step = f"steps{step}"
-            argument = f"{self.total(old)} + " * bool(old) + f"{step}·({self.total(update.terms)})"
+            argument = (
+                f"{self.total(old)} + " if old else ""
+            ) + f"{step}·({self.total(update.terms)})"
         if isinstance(update, MirrorUpdate):
             own = "" if update.operator is None else f" + {step}·{update.operator!r}"
             return f"({update.prox.generator.symbol}{own})⁻¹({argument})"

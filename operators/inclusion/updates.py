@@ -126,7 +126,7 @@ class Update(abc.ABC):
     def coefficients(self) -> list[float]:
         return [*self.diagonal.values(), *self.terms.values()]
 
-    def with_coefficients(self, numbers: Iterator[Any]) -> "Update":
+    def with_coefficients(self, numbers: Iterator[object]) -> "Update":
         """Return the update with its coefficients taken from `numbers`."""
         diagonal = {key: next(numbers) for key in self.diagonal}
         return attrs.evolve(self, diagonal=diagonal, terms={k: next(numbers) for k in self.terms})
@@ -204,7 +204,7 @@ class LinearUpdate(Update):
         return Solved(self.system.solve(rhs, list(self.diagonal.values()), old), None)
 
 
-def own_terms(row: Row, block: int, time: int = NEW) -> dict[Chain, Any]:
+def own_terms(row: Row, block: int, time: int = NEW) -> dict[Chain, Coefficient]:
     """Return the linear terms of a row in one block at one time."""
     own = Source.block(block, time)
     return {chain: c for (chain, source), c in row.items() if source == own}

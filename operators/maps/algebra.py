@@ -6,7 +6,7 @@ from operators.foundation.changes import derived_from, seals_in
 from operators.foundation.data import Role
 from operators.maps.axis import fitted, is_unfitted
 from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
-from operators.maps.base.linear_map import multiple_of, product_of_maps, sum_of
+from operators.maps.base.linear_map import MapLike, multiple_of, product_of_maps, sum_of
 from operators.maps.base.partners import AddsMaps, ComposesItself
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import (
@@ -31,7 +31,7 @@ ADDED_SCALING = "what a bare number or array in the sum stood for"
 
 
 @multiple_of.define
-def multiply(L: LinearMap, factor: Any, on_left: bool) -> LinearMap:
+def multiply(L: LinearMap, factor: object, on_left: bool) -> LinearMap:
     """Return `L` times a number, or with an array on the left that scales its output."""
     if is_number(factor):
         c = as_number(factor, "the factor of a linear map")
@@ -95,7 +95,7 @@ def add(L: LinearMap, other: Any, sign: float) -> LinearMap:
 
 
 @product_of_maps.define
-def compose(outer: Any, inner: Any) -> LinearMap:
+def compose(outer: MapLike, inner: MapLike) -> LinearMap:
     """Return outer ∘ inner."""
     if isinstance(inner, ComposesItself):  # A nonlinear map composes by the chain rule.
         return NotImplemented

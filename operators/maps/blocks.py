@@ -10,12 +10,14 @@ from operators.foundation.bounds import Bound, Origin, total
 from operators.foundation.nesting import Composite, Extent
 from operators.maps.base import CANCELLATION, Combination, LinearMap, Sums
 from operators.maps.base.combination import spread
+from operators.maps.base.linear_map import MapLike
 from operators.maps.scalings import Identity, as_space, scaling
 from operators.maps.wrap import linear
 from spaces import ArraySpace, Space
 from spaces.arrays.inputs import is_number
 from spaces.graph.routine import Author
 from spaces.product import Path, nest, product_of, unnest
+from spaces.space import SpaceLike
 from spaces.trust import built_in
 
 Entries: TypeAlias = dict[tuple[Path, Path], LinearMap]
@@ -38,18 +40,18 @@ class BlockMap(LinearMap, Composite):
     traceable: ClassVar[bool] = True
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+    def __init__(self, rows: Sequence[Sequence[MapLike]]) -> None:
         if not rows or any(not isinstance(row, (list, tuple)) for row in rows):
             raise TypeError("`rows` must be a list of rows, each a list of maps: `[[K], [G]]`.")
         if len({len(row) for row in rows}) != 1:
             raise ValueError("The rows of a BlockMap differ in length. Write 0 for an empty block.")
-        placed = {
-            ((i,) * (len(rows) > 1), (j,) * (len(row) > 1)): (
-                scaling(entry, f"block ({i}, {j})") if is_number(entry) else linear(entry)
-            )
-            for i, row in enumerate(rows)
-            for j, entry in enumerate(row)
-        }
+        placed: dict[tuple[Path, Path], LinearMap] = {}
+        for i, row in enumerate(rows):
+            for j, entry in enumerate(row):
+                place = (i,) if len(rows) > 1 else (), (j,) if len(row) > 1 else ()
+                placed[place] = (
+                    scaling(entry, f"block ({i}, {j})") if is_number(entry) else linear(entry)
+                )
         self.__attrs_init__(*flatten(placed))
 
     @staticmethod
@@ -74,15 +76,15 @@ class BlockMap(LinearMap, Composite):
     def __call__(self, x: Any) -> Any:
         return self._apply(x, LinearMap.__call__)
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: object) -> Any:
         return self._apply(x, LinearMap.apply)
 
-    def backward(self, y: Any) -> Any:
+    def backward(self, y: object) -> Any:
         return self.H.forward(y)
 
-    def _apply(self, x: Any, apply: Callable[[LinearMap, Any], Any]) -> Any:
+    def _apply(self, x: object, apply: Callable[[LinearMap, Any], Any]) -> Any:
         parts = unnest(x, self.columns, "x")
-        results: dict[Path, Any] = {}
+        results: dict[Path, object] = {}
         for (row, column), entry in self.entries.items():
             part = apply(entry, parts[column])
             results[row] = results[row] + part if row in results else part
@@ -188,7 +190,7 @@ class BlockMap(LinearMap, Composite):
         return _assemble(entries, rows, columns)
 
 
-def unknowns(*shapes: Any) -> tuple[LinearMap, ...]:
+def unknowns(*shapes: SpaceLike) -> tuple[LinearMap, ...]:
     """Return for each shape the map that picks that unknown out of the tuple of them all.
 
     Objectives built from them, such as `f @ u + g @ (G @ u - v)`, are functions of the tuple.

@@ -10,7 +10,7 @@ from operators.foundation.nesting import Nested
 from operators.maps.base import Adjoint, Chain, Combination, LinearMap, Sums
 from operators.maps.base.linear_map import with_declared_norm
 from spaces import ArraySpace
-from spaces.arrays.backend import Array
+from spaces.arrays.backend import Array, Stored
 from spaces.graph.routine import Author
 from spaces.trust import built_in
 
@@ -80,7 +80,7 @@ class Declared(LinearMap, Nested):
     def absolute_sums(self) -> Sums | None:
         return self.inner.absolute_sums()
 
-    def explicit(self) -> Any:
+    def explicit(self) -> Stored | None:
         return self.inner.explicit()
 
     @property

@@ -16,6 +16,7 @@ def place(terms: Iterable[Any]) -> None:
     terms = [term for term in terms if term is not None]
     backends = (Backend.of(datum.value) for term in terms for datum in term.data())
     device = next((backend for backend in backends if not backend.is_host), None)
-    for L in maps_in(terms) if device is not None else ():
-        for part in L.foreign_parts():
-            part.memo["backend"] = device
+    if device is not None:
+        for L in maps_in(terms):
+            for part in L.foreign_parts():
+                part.memo["backend"] = device

@@ -14,6 +14,7 @@ from spaces import ArraySpace
 from spaces.arrays.backend import (
     Array,
     Backend,
+    Stored,
     dtype_of,
     floating,
     is_complex,
@@ -90,7 +91,7 @@ class Matrix(LinearMap):
             self.memo[key] = converted, converted.T
         return self.memo[key]
 
-    def _converted(self, backend: Backend, dtype: np.dtype) -> Any:
+    def _converted(self, backend: Backend, dtype: np.dtype) -> Stored | None:
         if is_sparse(self.matrix):
             return _sparse_on(backend, _sparse_as(self.matrix, dtype))
         if backend.is_host:
@@ -114,7 +115,7 @@ class Matrix(LinearMap):
             self.memo["sums"] = tuple(to_host(add(magnitudes, axis=a)).ravel() for a in (1, 0))
         return self.memo["sums"]
 
-    def explicit(self) -> Any:
+    def explicit(self) -> Stored | None:
         return self.matrix
 
     def data(self) -> Iterable[Datum]:
@@ -145,18 +146,18 @@ class Matrix(LinearMap):
         return "Matrix({}×{})".format(*self.matrix.shape)
 
 
-def _product(matrix: Any, x: Array) -> Array:
+def _product(matrix: Stored, x: Array) -> Array:
     if is_complex(x) and not is_complex(matrix):  # Mixed types would copy the matrix each time.
         xp = namespace(x)
         return matrix @ xp.real(x) + 1j * (matrix @ xp.imag(x))
     return matrix @ x
 
 
-def _sparse_as(matrix: Any, dtype: np.dtype) -> Any:
+def _sparse_as(matrix: Stored, dtype: np.dtype) -> Stored | None:
     return matrix if matrix.dtype == dtype else matrix.astype(dtype)
 
 
-def _sparse_on(backend: Backend, matrix: Any) -> Any:
+def _sparse_on(backend: Backend, matrix: Stored) -> Stored | None:
     if backend.is_host:
         return matrix
     if "cupy" not in backend.xp.__name__:

@@ -1,7 +1,7 @@
 """A map between other spaces than its own."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -13,7 +13,7 @@ from operators.maps.base import LinearMap, Sums
 from operators.maps.base.combination import spread
 from operators.maps.scalings import Diagonal
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, Shape, extremes, is_complex, namespace
+from spaces.arrays.backend import Array, Shape, Stored, extremes, is_complex, namespace
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
@@ -90,7 +90,7 @@ class Reframed(LinearMap, Nested):
         )
         return rows, columns
 
-    def explicit(self) -> Any:
+    def explicit(self) -> Stored | None:
         return self.inner.explicit() if self._is_euclidean and not self.real_domain else None
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Bound
 from operators.foundation.changes import derived_from, own_seals
@@ -35,10 +36,11 @@ from spaces.arrays.seal import seal
 from spaces.distributed.scattered import Scattered, layout_of
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author
+from spaces.space import SpaceLike
 from spaces.trust import built_in
 
 
-def as_space(value: Any, name: str = "shape") -> Any:
+def as_space(value: object, name: str = "shape") -> Any:
     """Return a space as it is, the Euclidean space of a shape, or None."""
     if isinstance(value, Space):
         return carried(value)
@@ -122,7 +124,7 @@ class Diagonal(LinearMap):
     entrywise: ClassVar[bool] = True
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, d: Any, shape: Any = None) -> None:
+    def __init__(self, d: ArrayLike, shape: SpaceLike | None = None) -> None:
         entries = as_data(d, "d")
         domain = as_space(shape_of(entries) if shape is None else shape)
         require_entrywise(domain, "`Diagonal`")
@@ -142,7 +144,7 @@ class Diagonal(LinearMap):
         return diagonal
 
     @staticmethod
-    def given(value: Any, entries: Array) -> "Diagonal":
+    def given(value: object, entries: Array) -> "Diagonal":
         """Return `open(entries)` for entries that were made from a user's `value`."""
         diagonal = Diagonal.open(entries)
         seal(diagonal, f"the entries of {diagonal!r}", value, entries)
@@ -260,7 +262,7 @@ class Mask(Diagonal):
     array([3., 0., 5.])
     """
 
-    def __init__(self, keep: Any, shape: Any = None) -> None:
+    def __init__(self, keep: ArrayLike, shape: SpaceLike | None = None) -> None:
         entries = as_data(keep, "keep", real=True)
         if largest_magnitude(entries * (1 - entries)) > 0:
             raise ValueError(
@@ -308,7 +310,7 @@ class Variable(Diagonal):
         return other is self
 
 
-def scaling(value: Any, name: str) -> LinearMap:
+def scaling(value: object, name: str) -> LinearMap:
     """Return the map that scales any fitting array by a number or by an array's entries."""
     if is_number(value):
         c = as_number(value, name)

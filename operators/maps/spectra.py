@@ -146,7 +146,7 @@ def _scaled_gram(L: LinearMap, space: Space) -> tuple[Callable[[Any], Any], floa
     return lambda x: _divided(L.apply(_divided(L.apply(x), c), adjoint=True), c), c
 
 
-def _divided(x: Any, scale: float) -> Any:
+def _divided(x: object, scale: float) -> Any:
     return nest({path: part / scale for path, part in leaves(x)})
 
 

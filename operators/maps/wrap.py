@@ -1,16 +1,16 @@
 """`linear`: one entrance for every kind of linear operator."""
 
 import numbers
-from collections.abc import Iterable, Sequence
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from collections.abc import Iterable
 
 import attrs
-from numpy.typing import ArrayLike
 
 from operators.foundation.changes import objects_in
 from operators.foundation.nesting import is_deep
 from operators.maps.axis import AlongAxis, fitted, is_unfitted
 from operators.maps.base import Adjoint, Combination, LinearMap
+from operators.maps.base.linear_map import MapLike
+from operators.maps.base.partners import ForeignOperator
 from operators.maps.declared import Declared
 from operators.maps.foreign.matvec import Foreign
 from operators.maps.foreign.mpi import Distributed
@@ -18,25 +18,12 @@ from operators.maps.foreign.odl import FromOdl, is_odl
 from operators.maps.matrix import Matrix
 from operators.maps.reframed import Reframed
 from operators.maps.scalings import Identity, as_space
-from spaces import ArraySpace, Space
+from spaces import ArraySpace
 from spaces.array import shape_of_space
-from spaces.arrays.backend import HOST, Array, Shaped, has_matvec, is_sparse
+from spaces.arrays.backend import HOST, Shaped, has_matvec, is_sparse
 from spaces.arrays.opaque import NeedsArrays
 from spaces.distributed.scattered import has_communicator
-
-
-@runtime_checkable
-class ForeignOperator(Protocol):
-    """An operator of PyLops, pylops-mpi or SciPy."""
-
-    def matvec(self, x: Array, /) -> Array: ...
-
-    def rmatvec(self, y: Array, /) -> Array: ...
-
-
-# Sparse matrices and ODL's operators are taken too.
-MapLike: TypeAlias = LinearMap | ForeignOperator | ArrayLike
-SpaceLike: TypeAlias = Space | int | Sequence[int]
+from spaces.space import SpaceLike
 
 
 def is_operator(value: object) -> bool:
@@ -52,10 +39,10 @@ def maps_in(terms: Iterable[object]) -> list[LinearMap]:
 
 
 def linear(
-    op: Any,
+    op: MapLike,
     *,
-    domain: Any = None,
-    codomain: Any = None,
+    domain: SpaceLike | None = None,
+    codomain: SpaceLike | None = None,
     norm: float | None = None,
     name: str | None = None,
     check: bool = True,
@@ -105,7 +92,7 @@ def _along_axis(L: LinearMap, axis: int, domain: object, codomain: object) -> Li
     return along if shape is None else along.on(shape, adjoint=True)
 
 
-def _wrap(op: Any) -> LinearMap:
+def _wrap(op: object) -> LinearMap:
     if isinstance(op, LinearMap):
         return op.carried()
     if isinstance(op, type):
@@ -123,7 +110,7 @@ def _wrap(op: Any) -> LinearMap:
     )
 
 
-def _reframe(L: LinearMap, domain: Any, codomain: Any) -> LinearMap:
+def _reframe(L: LinearMap, domain: SpaceLike | None, codomain: SpaceLike | None) -> LinearMap:
     source, target = as_space(domain, "domain"), as_space(codomain, "codomain")
     if is_unfitted(L):
         L = fitted(L, source.shape) if source else fitted(L.H, target.shape).H

@@ -10,8 +10,9 @@ import numpy as np
 
 from operators.foundation.display import as_html, block_text
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import MapLike
 from operators.maps.scalings import is_scaling, scaling, scaling_range
-from operators.maps.wrap import MapLike, is_operator, linear
+from operators.maps.wrap import is_operator, linear
 from operators.metrics.whole import WholeMetric, checked_spectrum
 from operators.monotone.base import MonotoneOperator, metric_of_step
 from operators.monotone.linear import as_monotone
@@ -75,7 +76,7 @@ class Metric(abc.ABC):
             )
         return paired(self, u, v)
 
-    def norm(self, z: Any) -> float:
+    def norm(self, z: Array) -> float:
         """Return √⟨Pz, z⟩."""
         square = self.inner(z, z)
         image = self(z) if square < 0 else None
@@ -85,12 +86,12 @@ class Metric(abc.ABC):
             )
         return math.sqrt(max(square, 0.0))
 
-    def __add__(self, other: Any) -> "Metric":
+    def __add__(self, other: "MetricLike") -> "Metric":
         return MetricSum(((1.0, self), (1.0, metric(other))))
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> "Metric":
+    def __mul__(self, factor: float) -> "Metric":
         return MetricSum(((as_number(factor, "the factor of a metric", above=0), self),))
 
     __rmul__ = __mul__
@@ -164,8 +165,8 @@ class BlockMetric(Metric):
     entries: dict[tuple[int, int], Any]
     size: int
 
-    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
-        def convert(entry: Any, name: str) -> Any:
+    def __init__(self, rows: Sequence[Sequence["MetricLike | None"]]) -> None:
+        def convert(entry: object, name: str) -> Any:
             return metric(entry, name) if isinstance(entry, (Metric, tuple)) else None
 
         entries = square_entries(rows, "P", convert)

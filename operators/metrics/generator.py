@@ -3,10 +3,11 @@
 import abc
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum, attribute_data, brief
@@ -45,7 +46,7 @@ class Generator(Metric, Field):
     reaches_boundary: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         """Return J(x)."""
 
     @abc.abstractmethod
@@ -56,19 +57,19 @@ class Generator(Metric, Field):
     def inverse(self, xp: Namespace, m: Array) -> Array:
         """Return the x with ∇J(x) = m."""
 
-    def value(self, x: Any) -> float:
+    def value(self, x: ArrayLike) -> float:
         """Return J(x)."""
         x = self.checked(x, "`x`", closed=True)
         return float(self.potential(namespace(x), x))
 
-    def divergence(self, u: Any, v: Any) -> float:
+    def divergence(self, u: ArrayLike, v: ArrayLike) -> float:
         """Return B(u, v). `u` may lie on the boundary of the domain."""
         u, v = self.checked(u, "`u`", closed=True), self.checked(v, "`v`")
         if u.shape != v.shape:
             raise ValueError(f"`u` has shape {u.shape} and `v` has {v.shape}. They must agree.")
         return self.value(u) - self.value(v) - float(inner(self.apply(v), u - v))
 
-    def prox(self, f: Function, v: Any, step: Any = 1.0) -> Array:
+    def prox(self, f: Function, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """Return the minimiser of step·f(x) + B(x, v).
 
         A subclass that overrides it is asked in every Bregman step, and may leave the functions
@@ -83,7 +84,7 @@ class Generator(Metric, Field):
         """Return an L for which L·J − h is convex, or None. Certificates take your word for it."""
         return None
 
-    def checked(self, x: Any, name: str, *, closed: bool = False) -> Array:
+    def checked(self, x: ArrayLike, name: str, *, closed: bool = False) -> Array:
         """Return `x` as an array, after refusing entries outside the domain."""
         x = as_finite(x, name.strip("`"))
         if is_complex(x):
@@ -128,7 +129,7 @@ class Generator(Metric, Field):
             raise ValueError(f"{self!r} stands off the diagonal of P. It belongs on it.")
         return [Piece(row, column, FieldEntry(self, ((column, 0),)))]
 
-    def __truediv__(self, step: Any) -> Metric:
+    def __truediv__(self, step: ArrayLike) -> Metric:
         return Stepped(self, as_positive(step, "step"))
 
     def __repr__(self) -> str:

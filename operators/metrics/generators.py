@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
+from numpy.typing import ArrayLike
 
 from operators.foundation.data import brief
 from operators.functions.base import Function
@@ -18,7 +19,7 @@ from spaces.product import Path
 from spaces.trust import built_in
 
 
-def _as_weights(value: Any) -> Array:
+def _as_weights(value: object) -> Array:
     return as_positive(value, "weights")
 
 
@@ -38,7 +39,7 @@ class Euclidean(Generator):
     weights: Array = attrs.field(default=1.0, converter=_as_weights)
     separable: ClassVar[bool] = True
 
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         return inner(self.mirror(xp, x), x) / 2
 
     def mirror(self, xp: Namespace, x: Array) -> Array:
@@ -47,10 +48,10 @@ class Euclidean(Generator):
     def inverse(self, xp: Namespace, m: Array) -> Array:
         return m / like(self.weights, m)
 
-    def prox(self, f: Function, v: Any, step: Any = 1.0) -> Array:
+    def prox(self, f: Function, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
         return f.prox(v, as_positive(step, "step") / self.weights)
 
-    def checked(self, x: Any, name: str, *, closed: bool = False) -> Array:
+    def checked(self, x: ArrayLike, name: str, *, closed: bool = False) -> Array:
         return as_finite(x, name.strip("`"))
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
@@ -76,7 +77,7 @@ class Entropy(Generator):
     separable: ClassVar[bool] = True
     reaches_boundary: ClassVar[bool] = True
 
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         return xp.sum(_x_log_x(xp, x) - x)
 
     def mirror(self, xp: Namespace, x: Array) -> Array:
@@ -100,7 +101,7 @@ class BurgEntropy(Generator):
     bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
     separable: ClassVar[bool] = True
 
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         return math.inf if xp.any(x == 0) else -xp.sum(xp.log(x))
 
     def mirror(self, xp: Namespace, x: Array) -> Array:
@@ -123,7 +124,7 @@ class FermiDirac(Generator):
     strong_convexity: ClassVar[float] = 4.0
     reaches_boundary: ClassVar[bool] = True
 
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         return xp.sum(_x_log_x(xp, x) + _x_log_x(xp, 1 - x))
 
     def mirror(self, xp: Namespace, x: Array) -> Array:
@@ -133,7 +134,7 @@ class FermiDirac(Generator):
         return 1 / (1 + xp.exp(-m))
 
 
-def _as_exponent(value: Any) -> float:
+def _as_exponent(value: object) -> float:
     return as_number(value, "p", above=1)
 
 
@@ -147,7 +148,7 @@ class PNorm(Generator):
 
     p: float = attrs.field(converter=_as_exponent)
 
-    def potential(self, xp: Namespace, x: Array) -> Any:
+    def potential(self, xp: Namespace, x: Array) -> float:
         return inner(self.mirror(xp, x), x) / 2
 
     def mirror(self, xp: Namespace, x: Array) -> Array:

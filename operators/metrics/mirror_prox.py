@@ -170,11 +170,11 @@ def _prox(J: Generator, f: Function, v: Array, step: Array) -> Array:
         return finish(prox(J.apply(v), checked_step(step, v, prox))[0], v)
 
 
-def _contains(box: Any, low: float, high: float) -> bool:
+def _contains(box: object, low: float, high: float) -> bool:
     return isinstance(box, Box) and extremes(box.lo)[1] <= low and extremes(box.hi)[0] >= high
 
 
-def _pairs(J: Generator, penalty: Any, constraint: Any) -> bool:
+def _pairs(J: Generator, penalty: object, constraint: Any) -> bool:
     if isinstance(constraint, Simplex):
         return penalty is None and J.separable and J.bounds[0] == 0 and J.bounds[1] >= 1
     if isinstance(penalty, KL):
@@ -193,7 +193,7 @@ def _partners(J: Generator) -> str:
         others = ", `L1()` and `Box(0)`" if isinstance(J, PNorm) else " only"
         return f"It pairs with `Linear` terms{others}"
     penalties = "`L1` or `KL`" if isinstance(J, (Entropy, BurgEntropy)) else "`L1`"
-    simplex = "a `Simplex`, or else " * (J.bounds[0] == 0)
+    simplex = "a `Simplex`, or else " if J.bounds[0] == 0 else ""
     return f"It pairs with `Linear` terms plus {simplex}a `Box` and one {penalties} term"
 
 

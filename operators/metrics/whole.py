@@ -32,7 +32,7 @@ class _Form(Formal):
     def __init__(self, maps: Mapping[int, LinearMap]) -> None:
         self.maps = maps
 
-    def mapped(self, L: object) -> "_Form":
+    def mapped(self, L: Array) -> "_Form":
         return _Form({k: linear(L) @ M for k, M in self.maps.items()})
 
     def __add__(self, other: "_Form") -> "_Form":

@@ -12,9 +12,10 @@ from operators.foundation.data import Datum, attribute_data
 from operators.foundation.formulas import Unavailable, run_formula
 from operators.maps.base import Terms
 from operators.maps.base.combination import Combination
+from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import AddsMaps
 from operators.monotone.resolvent import Resolvent
-from operators.pieces import Field, Piece, applied_to_blocks
+from operators.pieces import Field, HasPieces, Piece, applied_to_blocks
 from spaces import ArraySpace, ProductSpace, Space
 from spaces.array import carried
 from spaces.arrays.backend import Array, Namespace, namespace
@@ -69,7 +70,9 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
             datum.check_fits(tuple(x.shape), "`x`")
         return returned(finish(self.apply(x), x), given)
 
-    def resolvent(self, P: Any = 1.0, *, implicit: bool = False) -> Resolvent:
+    def resolvent(
+        self, P: HasPieces | MapLike | tuple[object, ...] = 1.0, *, implicit: bool = False
+    ) -> Resolvent:
         """Return v ↦ (P + A)⁻¹Pv. For A = ∂f and the number P = 1/τ this is prox_τf.
 
         `implicit=True` allows inner iterations where P + A is not triangular.
@@ -187,12 +190,12 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
             return formula(namespace(flat(args[0])[0]), *args)
         return run_formula(self, what, formula, *args)
 
-    def __mul__(self, factor: Any) -> MonotoneOperator:
+    def __mul__(self, factor: float) -> MonotoneOperator:
         return scaled_operator(self, factor)
 
     __rmul__ = __mul__
 
-    def __add__(self, other: Any) -> MonotoneOperator:
+    def __add__(self, other: object) -> MonotoneOperator:
         return operator_sum(self, other)
 
     __radd__ = __add__
@@ -206,4 +209,4 @@ metric_of_step: Hook[[Array], Array] = Hook()
 inverse_of: Hook[[MonotoneOperator], MonotoneOperator] = Hook()
 scaled_operator: Hook[[MonotoneOperator, float], MonotoneOperator] = Hook()
 operator_sum: Hook[[MonotoneOperator, object], MonotoneOperator] = Hook()
-planned_resolvent: Hook[[MonotoneOperator, object, bool], Resolvent] = Hook()
+planned_resolvent: Hook[[MonotoneOperator, Any, bool], Resolvent] = Hook()

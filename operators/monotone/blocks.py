@@ -10,9 +10,10 @@ from operators.foundation.data import Datum
 from operators.foundation.display import as_html, block_text
 from operators.foundation.nesting import Nested
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import MapLike
 from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
-from operators.monotone.linear import as_monotone
+from operators.monotone.linear import OperatorLike, as_monotone
 from operators.pieces import Piece, applied_to_blocks, entry_pieces, monotone_origin, square_entries
 from spaces.product import Path
 from spaces.trust import built_in
@@ -32,7 +33,7 @@ class BlockOperator(MonotoneOperator, Nested):
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
         return entry_pieces(self.entries, self.size, row, column)
 
-    def operands(self) -> Iterable[Any]:
+    def operands(self) -> Iterable[object]:
         return self.entries.values()
 
     def data(self) -> Iterable[Datum]:
@@ -56,14 +57,14 @@ class BlockOperator(MonotoneOperator, Nested):
     _repr_html_ = as_html
 
 
-def block(rows: Sequence[Sequence[Any]]) -> MonotoneOperator:
+def block(rows: Sequence[Sequence[OperatorLike | None]]) -> MonotoneOperator:
     """Return the operator on tuples with these blocks: monotone operators and linear maps.
 
     `0` is an empty block. A number scales the identity, and so does an array on the diagonal,
     entry by entry; wrap a matrix that belongs on the diagonal in `linear`.
     """
 
-    def convert(entry: Any, name: str) -> Any:
+    def convert(entry: object, name: str) -> Any:
         is_monotone = isinstance(entry, MonotoneOperator)
         is_plain = callable(entry) and not is_operator(entry)
         return as_monotone(entry, name) if is_monotone or is_plain else None
@@ -78,7 +79,7 @@ def block_diagonal(entries: Sequence[Any]) -> MonotoneOperator:
     return BlockOperator(blocks, len(entries))
 
 
-def skew(L: Any) -> MonotoneOperator:
+def skew(L: MapLike) -> MonotoneOperator:
     """Return the monotone operator (x, y) ↦ (L*y, −Lx)."""
     L = linear(L)
     return block([[0, L.H], [-L, 0]])

@@ -19,9 +19,9 @@ from operators.monotone.base import (
     scaled_operator,
 )
 from operators.monotone.blocks import BlockOperator
-from operators.monotone.linear import LinearOperator, as_monotone
+from operators.monotone.linear import LinearOperator, OperatorLike, as_monotone
 from operators.pieces import Piece, applied_to_blocks
-from spaces import ArraySpace
+from spaces import ArraySpace, Space
 from spaces.arrays.backend import Array, Namespace, Shape
 from spaces.arrays.inputs import as_number, is_number
 from spaces.arrays.tuples import flat, shaped_like
@@ -75,7 +75,7 @@ def _summands(A: MonotoneOperator) -> tuple[MonotoneOperator, ...]:
     return A.terms if isinstance(A, Sum) else (A,)
 
 
-def parallel_sum(C: Any, D: Any) -> MonotoneOperator:
+def parallel_sum(C: OperatorLike, D: OperatorLike) -> MonotoneOperator:
     """Return C □ D = (C⁻¹ + D⁻¹)⁻¹."""
     return (as_monotone(C, "C").inverse + as_monotone(D, "D").inverse).inverse
 
@@ -97,7 +97,7 @@ class _Derived(MonotoneOperator, Nested):
         return self.of.data()
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.of.space
 
     @functools.cached_property
@@ -264,7 +264,7 @@ class Sum(MonotoneOperator, Composite):
         return [piece for term in self.terms for piece in term.pieces(row, column)]
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return next((space for term in self.terms if (space := term.space) is not None), None)
 
     @functools.cached_property

@@ -1,7 +1,6 @@
 """Monotone operators from a user's plain functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 
@@ -66,7 +65,7 @@ class FromCallable(_Wrapped):
 
 
 def from_resolvent(
-    fn: Callable[[Array, Any], Array],
+    fn: Callable[[Array, Array], Array],
     *,
     strong_monotonicity: float = 0.0,
     separable: bool = False,

@@ -10,13 +10,15 @@ from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Datum
 from operators.foundation.nesting import Composite
 from operators.maps.base import LinearMap, Terms
+from operators.maps.base.linear_map import MapLike
 from operators.maps.blocks import BlockMap
 from operators.maps.scalings import is_scaling, scaling, scaling_entries
 from operators.maps.solves.eigenvalues import lowest_eigenvalue
 from operators.maps.solves.systems import LinearSystem
-from operators.maps.wrap import MapLike, is_operator, linear
+from operators.maps.wrap import is_operator, linear
 from operators.monotone.base import MonotoneOperator
 from operators.pieces import Piece, map_pieces
+from spaces import Space
 from spaces.arrays.backend import Array, Namespace, shape_of
 from spaces.arrays.inputs import as_number, is_number
 from spaces.product import Path
@@ -49,7 +51,7 @@ def as_monotone(value: Any, name: str) -> MonotoneOperator:
     return LinearOperator(scaling(value, name) if is_number(value) else linear(value))
 
 
-def linear_monotone(op: Any, *, strong_monotonicity: float = 0.0) -> MonotoneOperator:
+def linear_monotone(op: MapLike, *, strong_monotonicity: float = 0.0) -> MonotoneOperator:
     """Return a linear map as a `MonotoneOperator`, declaring ⟨op x, x⟩ ≥ modulus·‖x‖².
 
     The declaration is checked where that is cheap: for small matrices and for convolutions.
@@ -127,7 +129,7 @@ class LinearOperator(MonotoneOperator, Composite):
         return all(map(is_scaling, self.map.terms))
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.map.domain
 
     @property

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard, Union, runtime_checkable
 
 import attrs
 import numpy as np
@@ -159,7 +159,7 @@ class Backend:
 HOST = Backend()
 
 
-def _named_backend(library: str, device: Any) -> Backend:
+def _named_backend(library: str, device: object) -> Backend:
     return Backend(importlib.import_module(library), device)
 
 
@@ -242,7 +242,7 @@ class Resident:
         return self._copies[key]
 
 
-def is_sparse(value: object) -> bool:
+def is_sparse(value: object) -> TypeGuard["sparray"]:
     """Say whether `value` is a sparse matrix of SciPy or CuPy, without importing either."""
     return hasattr(value, "tocsr")
 

@@ -4,7 +4,7 @@ import math
 import numbers
 import operator
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,6 @@ from spaces.arrays.backend import (
 from spaces.arrays.opaque import Opaque, opaque_space
 from spaces.distributed.scattered import imported, is_distributed, layout_of
 
-ShapeLike: TypeAlias = int | Sequence[int]
 Axes: TypeAlias = int | Sequence[int] | None
 # An array, or a tuple with an entry for each block. A vector of a user's own space passes too.
 BlocksLike: TypeAlias = ArrayLike | tuple["BlocksLike | None", ...]
@@ -79,13 +78,13 @@ def wrong_kind(value: object) -> str:
     return f"{type(value).__name__}.{advice}"
 
 
-def _hides_entries(value: Any) -> bool:
+def _hides_entries(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return any(_hides_entries(part) for part in value if not isinstance(part, (int, float)))
     return bool(np.ma.is_masked(value))
 
 
-def as_finite(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+def as_finite(value: object, name: str, *, allow_infinite: bool = False) -> Array:
     """Return `as_array(value)`, refusing NaN and, unless allowed, infinite entries."""
     if value is None and allow_infinite:
         raise TypeError(
@@ -101,7 +100,7 @@ def as_finite(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
     return array
 
 
-def as_data(value: Any, name: str, *, real: bool = False, allow_infinite: bool = False) -> Array:
+def as_data(value: object, name: str, *, real: bool = False, allow_infinite: bool = False) -> Array:
     """Return a finite array, or a Python number, which never changes an array's precision."""
     array = as_finite(value, name, allow_infinite=allow_infinite)
     if real and is_complex(array):
@@ -111,7 +110,7 @@ def as_data(value: Any, name: str, *, real: bool = False, allow_infinite: bool =
     return array
 
 
-def as_positive(value: Any, name: str) -> Array:
+def as_positive(value: object, name: str) -> Array:
     """Return a positive number or an array of positive entries."""
     data = as_data(value, name, real=True)
     if not isinstance(data, Symbolic) and (smallest := extremes(data)[0]) <= 0:
@@ -137,7 +136,7 @@ def as_number(
     return number
 
 
-def as_count(value: Any, name: str, *, at_least: int = 0) -> int:
+def as_count(value: object, name: str, *, at_least: int = 0) -> int:
     """Return a whole number that is at least `at_least`; 1e4 is accepted."""
     number = as_number(value, name, at_least=at_least)
     if not number.is_integer():
@@ -145,7 +144,7 @@ def as_count(value: Any, name: str, *, at_least: int = 0) -> int:
     return int(number)
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Say whether `value` is a real scalar of Python or NumPy."""
     if isinstance(value, np.ndarray):
         return value.shape == () and value.dtype.kind in "iuf"

@@ -69,7 +69,7 @@ def seals_on(owner: object) -> list[Seal]:
     return vars(owner).setdefault("_seals", [])
 
 
-def seal_of(name: str, given: Any, kept: Array) -> ArraySeal:
+def seal_of(name: str, given: object, kept: Array) -> ArraySeal:
     """Return a seal on what the user has `given`, of which the library has `kept` this array."""
     own = _writable_parts(kept)
     parts = _writable_parts(given) or own
@@ -78,7 +78,7 @@ def seal_of(name: str, given: Any, kept: Array) -> ArraySeal:
     return ArraySeal.of(name, not shared, parts, layout.team if layout else ALONE)
 
 
-def seal(owner: object, name: str, given: Any, kept: Array) -> None:
+def seal(owner: object, name: str, given: object, kept: Array) -> None:
     """Note on `owner` what `given` holds now, unless it is a mere number."""
     if shape_of(kept):
         seals_on(owner).append(seal_of(name, given, kept))
@@ -90,7 +90,7 @@ def is_array(value: object) -> bool:
     return dense or is_sparse(value)
 
 
-def _writable_parts(value: Any) -> tuple[Array, ...]:
+def _writable_parts(value: object) -> tuple[Array, ...]:
     """Return the arrays that hold the entries of `value` here. A list has none: it is read once."""
     if isinstance(value, Scattered):
         return (value.local,)

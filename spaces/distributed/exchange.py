@@ -8,7 +8,7 @@ from spaces.distributed.scattered import Scattered
 from spaces.distributed.team import Ranks
 
 
-def exported(array: Any, team: Ranks) -> Any:
+def exported(array: object, team: Ranks) -> Any:
     """Return a `DistributedArray` on the memory of `array`, broadcast unless that is scattered."""
     from pylops_mpi import DistributedArray, Partition
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeGuard
 
 import numpy as np
@@ -29,7 +29,9 @@ class Repeated(np.ndarray):
         marked.layout = layout
         return marked
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: object, context: object = None, return_scalar: bool = False
+    ) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
 
@@ -77,7 +79,7 @@ class Scattered(NDArrayOperatorsMixin):
         ufunc(*(local_part(x, out.layout) for x in inputs), out=out.local, **options)
         return out
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Any:
         if function not in _HANDLERS:
             raise NeedsWholeArray(f"`{function.__name__}`")
         return _HANDLERS[function](*args, **options)
@@ -104,7 +106,7 @@ class Scattered(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NeedsWholeArray("a conversion to a plain array or number")
 
     __array__ = __bool__ = __float__ = __iter__ = _refuse
@@ -118,12 +120,12 @@ class Scattered(NDArrayOperatorsMixin):
         return f"<{self.dtype} array of shape {self.shape} on {self.layout.team.size} ranks>"
 
 
-def layout_of(value: Any) -> Layout | None:
+def layout_of(value: object) -> Layout | None:
     """Return the layout of an array that is scattered or was broadcast."""
     return value.layout if isinstance(value, (Scattered, Repeated)) else None
 
 
-def local_part(value: Any, layout: Layout) -> Any:
+def local_part(value: object, layout: Layout) -> Any:
     """Return what this rank holds of `value` in `layout`, moving entries if it must."""
     if is_distributed(value):
         value = imported(value, "operand")
@@ -139,7 +141,7 @@ def whole(local: Any, layout: Layout | None) -> Any:
     return Scattered(local, layout) if layout and layout.is_scattered else local
 
 
-def arranged(value: Any, layout: Layout) -> Any:
+def arranged(value: object, layout: Layout) -> Any:
     """Return `value` in `layout`."""
     return whole(local_part(value, layout), layout)
 
@@ -152,17 +154,17 @@ def drawn(draw: Callable[[Any, Shape], Any], rng: Any, shape: Shape, layout: Lay
     return Scattered(draw(own, layout.local_shape(shape)), layout)
 
 
-def summed(function: Callable[..., Any], *arrays: Any) -> Any:
+def summed(function: Callable[..., Any], *arrays: object) -> Any:
     """Return the sum over the ranks of `function` of their parts."""
     layout = _leading(arrays)
     return np.sum(layout.team.gather(function(*(local_part(x, layout) for x in arrays))))
 
 
-def _leading(arrays: Iterable[Any]) -> Layout:
+def _leading(arrays: Iterable[object]) -> Layout:
     return next(x.layout for x in arrays if isinstance(x, Scattered))
 
 
-def _entrywise(function: Callable[..., Any], *args: Any, **options: Any) -> Scattered:
+def _entrywise(function: Callable[..., Any], *args: object, **options: object) -> Scattered:
     layout = _leading([*args, *options.values()])
     options = {
         k: local_part(v, layout) if isinstance(v, (np.ndarray, Scattered)) else v
@@ -172,7 +174,12 @@ def _entrywise(function: Callable[..., Any], *args: Any, **options: Any) -> Scat
 
 
 def _reduce(
-    function: Any, x: Scattered, axis: Any = None, *, keepdims: bool = False, **options: Any
+    function: Any,
+    x: Scattered,
+    axis: int | Sequence[int] | None = None,
+    *,
+    keepdims: bool = False,
+    **options: Any,
 ) -> Any:
     axes = tuple(range(x.ndim)) if axis is None else normalize_axis_tuple(axis, x.ndim)
     part = function(x.local, axis=axes, keepdims=keepdims, **options)
@@ -187,12 +194,17 @@ def _along(function: Any, x: Scattered, axis: Any = -1, **options: Any) -> Scatt
     return Scattered(function(x.local, axis=axis, **options), x.layout)
 
 
-def _mean(x: Scattered, axis: Any = None, **options: Any) -> Any:
+def _mean(x: Scattered, axis: int | Sequence[int] | None = None, **options: Any) -> Any:
     sums = _reduce(np.sum, x, axis, **options)
     return sums / (x.size // sums.size)
 
 
-def _norm(x: Scattered, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Scattered,
+    ord: object = None,
+    axis: int | Sequence[int] | None = None,
+    keepdims: bool = False,
+) -> Any:
     if ord is not None:
         raise NeedsWholeArray("`norm` with `ord`")
     return np.sqrt(_reduce(np.sum, abs(x) ** 2, axis, keepdims=keepdims))
@@ -204,7 +216,7 @@ def _stack(parts: Any, axis: int = 0) -> Scattered:
     return Scattered(joined, layout.with_new(axis % (ndim + 1), ndim))
 
 
-def _where(condition: Any, *choices: Any) -> Scattered:
+def _where(condition: object, *choices: object) -> Scattered:
     if not choices:
         raise NeedsWholeArray("`where` to find indices")
     return _entrywise(np.where, condition, *choices)

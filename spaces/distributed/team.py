@@ -24,7 +24,7 @@ class Team:
         """Say for each flag whether some rank has set it."""
         return flags
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: object) -> list[Any]:
         """Return every rank's value, in the order of the ranks."""
         return [value]
 
@@ -36,7 +36,7 @@ class Team:
         """Return the maximum of each number over the ranks, or NaN if one has that."""
         return numbers if self.size == 1 else np.max(self.gather(numbers), axis=0).tolist()
 
-    def require_same(self, facts: Mapping[str, Any], remedy: str) -> None:
+    def require_same(self, facts: Mapping[str, object], remedy: str) -> None:
         """Raise on every rank unless all have the same facts."""
         first, *others = self.gather(facts)
         for rank, theirs in enumerate(others, 1):
@@ -76,7 +76,7 @@ class Ranks(Team):
             raise self._error_of_another_rank()
         return tuple(map(bool, joined[1 : 1 + len(flags)]))
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: object) -> list[Any]:
         self.any()
         return self.comm.allgather(value)
 

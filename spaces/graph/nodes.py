@@ -26,7 +26,7 @@ class Untraceable(TypeError):
 
 
 def _binary(op: Op, *, swap: bool = False) -> Callable[[Node, Any], Node]:
-    def method(self: Node, other: Any) -> Node:
+    def method(self: Node, other: object) -> Node:
         return self.graph.elementwise(op, *((other, self) if swap else (self, other)))
 
     return method
@@ -99,16 +99,16 @@ class Node(Symbolic):
     def __invert__(self) -> Node:
         return self.graph.elementwise(Op.LOGICAL_NOT, self)
 
-    def __pow__(self, exponent: Any) -> Node:
+    def __pow__(self, exponent: object) -> Node:
         if isinstance(exponent, (int, float)) and exponent in (1, 2):
             base = 1.0 * self if self.dtype == BOOL else self
             return base if exponent == 1 else base * base
         return self.graph.elementwise(Op.POW, self, exponent)
 
-    def __rpow__(self, base: Any) -> Node:
+    def __rpow__(self, base: object) -> Node:
         return self.graph.elementwise(Op.POW, base, self)
 
-    def __getitem__(self, index: Any) -> Node:
+    def __getitem__(self, index: object) -> Node:
         """Take single entries along short axes, as in `v[0]`, `v[0, ...]` or `v[..., 1]`."""
         items = list(index) if isinstance(index, tuple) else [index]
         for position, item in enumerate(items):
@@ -123,7 +123,7 @@ class Node(Symbolic):
                 raise Untraceable("it slices an array")
         return node
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise Untraceable("it reads the values of an array")
 
     __bool__ = __float__ = __array__ = __iter__ = _refuse
@@ -150,7 +150,7 @@ class Graph:
         args: Iterable[Node],
         shape: tuple[int, ...],
         dtype: np.dtype,
-        info: Any = None,
+        info: object = None,
     ) -> Node:
         """Return the one node for this operation on these arguments."""
         args = tuple(args)
@@ -183,7 +183,7 @@ class Graph:
             self._known[key] = Node(self, Op.CONSTANT, (), tuple(value.shape), dtype, value)
         return self._known[key]
 
-    def elementwise(self, op: Op, *operands: Any) -> Node:
+    def elementwise(self, op: Op, *operands: object) -> Node:
         """Return the node for a function of the array API standard, with broadcasting."""
         args = [self.lift(operand) for operand in operands]
         rule = ELEMENTWISE[op]
@@ -221,7 +221,7 @@ class Graph:
         stays_complex = any_complex and rule.kind is Kind.ARITHMETIC
         return self.node(op, args, shape, self.complex if stays_complex else real)
 
-    def expand(self, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Node:
+    def expand(self, value: object, shape: tuple[int, ...], dtype: np.dtype) -> Node:
         """Return `value` broadcast to `shape` and converted to `dtype`."""
         node = self.lift(value)
         if (node.shape, node.dtype) == (shape, dtype) and not node.host:
@@ -242,7 +242,7 @@ class Graph:
         shape = node.shape[:axis] + node.shape[axis + 1 :]
         return self.node(Op.PICK, [node], shape, node.dtype, (axis, position))
 
-    def stack(self, parts: Iterable[Any], axis: int) -> Node:
+    def stack(self, parts: Iterable[object], axis: int) -> Node:
         """Return `parts` joined along a new, short axis."""
         nodes = [self.lift(part) for part in parts]
         if len(nodes) > SHORT_AXIS:
@@ -276,7 +276,7 @@ def _is_linear(op: Op, args: list[Node]) -> bool:
     return op is Op.NEGATIVE or (op is Op.DIVIDE and not args[1].shape)
 
 
-def _is_truth(operand: Any, node: Node) -> bool:
+def _is_truth(operand: object, node: Node) -> bool:
     return node.dtype == BOOL or isinstance(operand, (bool, np.bool_))
 
 
@@ -287,16 +287,22 @@ def _simplify(op: Op, args: list[Node]) -> Node | None:
     if op in (Op.CONJ, Op.REAL) and args[0].dtype.kind != "c":
         return args[0]
     neutral = ELEMENTWISE[op].neutral
-    for position in (1, 0) if neutral is not None else ():
-        arg = args[position]
-        if (
-            arg.op is Op.NUMBER
-            and arg.info == neutral
-            and (position or op in (Op.ADD, Op.MULTIPLY))
-        ):
-            return args[1 - position]
-        if arg.op is Op.NUMBER and arg.info == 0 and op is Op.MULTIPLY and args[1 - position].host:
-            return arg
+    if neutral is not None:
+        for position in (1, 0):
+            arg = args[position]
+            if (
+                arg.op is Op.NUMBER
+                and arg.info == neutral
+                and (position or op in (Op.ADD, Op.MULTIPLY))
+            ):
+                return args[1 - position]
+            if (
+                arg.op is Op.NUMBER
+                and arg.info == 0
+                and op is Op.MULTIPLY
+                and args[1 - position].host
+            ):
+                return arg
     return None
 
 

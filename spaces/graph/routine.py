@@ -41,9 +41,7 @@ class Routine:
     reason: str = attrs.field(eq=False)
     author: Author = attrs.field(default=Author.LIBRARY, eq=False)
     layout: Layout | None = attrs.field(default=None, eq=False)  # Of the result, under MPI.
-    is_checked: bool = attrs.field(
-        default=False, eq=False
-    )  # `function` guards a user's code itself.
+    is_checked: bool = attrs.field(default=False, eq=False)  # `function` guards a user's code.
 
     def __call__(
         self, *args: Any, shape: Shape | None = None, complex_valued: bool | None = None

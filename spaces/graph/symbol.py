@@ -1,7 +1,7 @@
 """The symbolic array that a user's `Iteration` gets. NumPy's own functions trace through it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -109,7 +109,9 @@ class Symbol(Symbolic):
             raise Untraceable(f"it uses `{function.__name__}`")
         return self._traced(name, args, options)
 
-    def _traced(self, name: str, given: Sequence[Any], options: Mapping[str, object]) -> "Symbol":
+    def _traced(
+        self, name: str, given: Sequence[object], options: Mapping[str, object]
+    ) -> "Symbol":
         xp, lift = namespace(self.node), self.node.graph.lift
         args = [arg.node if isinstance(arg, Symbol) else arg for arg in given]
         first, last = args[0], args[-1]

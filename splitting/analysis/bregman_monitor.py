@@ -1,23 +1,23 @@
 """`BregmanMonitor`: a callback that tests, along a run, what the theorems assume and conclude."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.start import partials_in
 from operators.inclusion.table import Row, settled_sum
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import image
 from spaces.arrays.backend import Array, dtype_of, like
-from spaces.arrays.inputs import as_number
+from spaces.arrays.inputs import BlocksLike, as_number
+from spaces.arrays.tuples import flat
 from spaces.graph.primitives import inner
+from splitting.analysis.saddle import solution_blocks
 from splitting.certificates.ellipticity import Ellipticity, split_metric
+from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep, sweep_of
-
-if TYPE_CHECKING:
-    from splitting.solving.result import Result
+from splitting.solving.result import Result
 
 _QUADRATURE_POINTS = 8
 
@@ -36,12 +36,13 @@ class BregmanMonitor:
     """
 
     def __init__(
-        self, solution: Any = None, *, dual_bound: float | None = None, stop: bool = False
+        self,
+        solution: Result | BlocksLike | None = None,
+        *,
+        dual_bound: float | None = None,
+        stop: bool = False,
     ) -> None:
-        is_result = isinstance(solution, Result)
-        self._solution = (solution.x, solution.y) if is_result else solution
-        if solution is not None and not is_result and not isinstance(solution, (tuple, list)):
-            self._solution = solution, None
+        self._solution = solution
         self._bound = (
             None if dual_bound is None else as_number(dual_bound, "dual_bound", at_least=0)
         )
@@ -52,18 +53,17 @@ class BregmanMonitor:
         self.dual_norms: list[float] = []
         self.distances: list[float] = []
 
-    def __call__(self, result: "Result") -> bool:
-        roles = result.method.roles
-        z = [datum and datum.value for datum in roles.start(result.x, result.y)]
-        failed = ["dual bound"] * self._exceeds_bound(result.method, z)
+    def __call__(self, result: Result) -> bool:
+        z = flat(result.z)
+        failed = ["dual bound"] if self._exceeds_bound(result.method, z) else []
         if self._solution is not None:
             failed += self._failed_inequalities(result.method, z)
         for name in failed:
             self.violations.setdefault(name, []).append(result.iterations)
         return self._stop and bool(failed)
 
-    def _exceeds_bound(self, T: Any, z: list[Array]) -> bool:
-        def norm(blocks: Any) -> float:
+    def _exceeds_bound(self, T: FixedPointOperator, z: list[Array]) -> bool:
+        def norm(blocks: Iterable[int]) -> float:
             return math.sqrt(sum(float(inner(z[k], z[k])) for k in blocks))
 
         self.dual_norms.append(norm(T.roles.dual.values()))
@@ -76,9 +76,10 @@ class BregmanMonitor:
             if (term := field.term).radius is not None
         )
 
-    def _failed_inequalities(self, T: Any, z: list[Array]) -> list[str]:
+    def _failed_inequalities(self, method: FixedPointOperator, z: list[Array]) -> list[str]:
         if not self._previous:
-            self._begin(T, z)
+            self._sweep = self._begin(method, z)
+        T = self._sweep
         distance, rounding = _divergence(T, self._reference, z)
         self.distances.append(distance)
         previous, self._previous = self._previous, z
@@ -94,17 +95,18 @@ class BregmanMonitor:
         }
         return [name for name, amount in excess.items() if amount > 0]
 
-    def _begin(self, T: Any, z: list[Array]) -> None:
+    def _begin(self, T: FixedPointOperator, z: list[Array]) -> Sweep:
         found = Ellipticity.find(T.inclusion, T.plan) if isinstance(T, Sweep) else None
-        if found is None or found.modified or any(T.inclusion.momentum):
+        if not isinstance(T, Sweep) or found is None or found.modified or any(T.inclusion.momentum):
             raise TypeError(
                 "The Fejér and descent inequalities are those of plain `pdbs`, with fixed steps and "
                 "no inertia or averaging. Leave out `solution` to watch only the bound on y."
             )
-        given = T.roles.start(*self._solution)
-        if any(d is None or d.shape != b.shape for d, b in zip(given, z, strict=True)):
+        given = [datum.value for datum in solution_blocks(T, self._solution)]
+        if any(a.shape != b.shape for a, b in zip(given, z, strict=True)):
             raise ValueError("`solution` must be a pair (x, y) with the shapes of the iterates.")
-        self._reference = [like(d.value, b) for d, b in zip(given, z, strict=True)]
+        self._reference = [like(a, b) for a, b in zip(given, z, strict=True)]
+        return T
 
     def __repr__(self) -> str:
         lines = [
@@ -128,9 +130,8 @@ def _divergence(T: Sweep, u: list[Array], v: list[Array]) -> tuple[float, float]
         if not update.is_scalar:
             raise TypeError("The monitor needs one step for each block with a generator.")
         J = update.prox.generator
-        inside = J.inside(
-            v[k]
-        )  # The run knows what lies beyond underflow, but its output does not.
+        # The run knows what lies beyond underflow, but its output does not.
+        inside = J.inside(v[k])
         slope = float(inner(J.apply(inside), u[k] - inside))
         parts = J.value(u[k]), -J.value(inside), -slope
         total += update.diagonal[()] * sum(parts)
@@ -148,5 +149,4 @@ def _divergence(T: Sweep, u: list[Array], v: list[Array]) -> tuple[float, float]
 
 
 def _slopes(rows: Sequence[Row], z: list[Array], move: list[Array]) -> list[float]:
-    values = Values(z)
-    return [float(inner(values.total(row, d), d)) for row, d in zip(rows, move, strict=True)]
+    return [float(inner(u, d)) for u, d in zip(image(rows, z), move, strict=True)]

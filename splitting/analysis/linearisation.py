@@ -2,11 +2,10 @@
 
 import copy
 import itertools
-from typing import Any
 
 import numpy as np
 
-from spaces.arrays.inputs import as_count
+from spaces.arrays.inputs import BlocksLike, as_count
 from splitting.iteration.base import FixedPointOperator, as_operator
 from splitting.iteration.state import State
 
@@ -18,7 +17,9 @@ _LARGEST = 2000
 class _StepMap:
     """One step of a run, as a function of all the real numbers in its arrays."""
 
-    def __init__(self, T: FixedPointOperator, x0: Any, y0: Any, after: int) -> None:
+    def __init__(
+        self, T: FixedPointOperator, x0: BlocksLike | None, y0: BlocksLike | None, after: int
+    ) -> None:
         self.state = State(as_operator(T), x0, y0, "array")
         machine = self.state.machine
         if not machine.backend.is_host or any(s.opaque is not None for s in machine.spaces):
@@ -52,7 +53,11 @@ class _StepMap:
 
 
 def iteration_matrix(
-    T: FixedPointOperator, x0: Any = None, y0: Any = None, *, after: int = 0
+    T: FixedPointOperator,
+    x0: BlocksLike | None = None,
+    y0: BlocksLike | None = None,
+    *,
+    after: int = 0,
 ) -> np.ndarray:
     """Return the Jacobian M of one step: u⁺ = Mu + c if the problem is linear.
 
@@ -82,8 +87,8 @@ def iteration_matrix(
 
 def spectral_radius(
     T: FixedPointOperator,
-    x0: Any = None,
-    y0: Any = None,
+    x0: BlocksLike | None = None,
+    y0: BlocksLike | None = None,
     *,
     after: int = 0,
     without_fixed: bool = False,

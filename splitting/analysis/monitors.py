@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from operators.inclusion.table import Source, is_symmetric
 from operators.inclusion.updates import image
 from operators.maps.scalings import scaling_entries
 from spaces.arrays.backend import like
+from spaces.arrays.inputs import BlocksLike
 from splitting.analysis.saddle import Blocks, Reference, combine
 from splitting.certificates.primal_dual import TwoSides
 from splitting.iteration.base import FixedPointOperator
 from splitting.solving.plotting import axes
 from splitting.solving.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class _Monitor(abc.ABC):
@@ -24,7 +28,11 @@ class _Monitor(abc.ABC):
     labels: ClassVar[tuple[str, str]]
 
     def __init__(
-        self, T: FixedPointOperator, solution: Any, x0: Any = None, y0: Any = None
+        self,
+        T: FixedPointOperator,
+        solution: Result | BlocksLike,
+        x0: BlocksLike | None = None,
+        y0: BlocksLike | None = None,
     ) -> None:
         self._reference = Reference(T, solution, x0, y0)
         self._steps, self._sides = 0, list[tuple[float, float]]()
@@ -68,7 +76,7 @@ class _Monitor(abc.ABC):
         sizes = np.maximum.accumulate(np.abs(self._sides).max(axis=1))
         return bool(np.all(self.values <= self.bounds + rounding * sizes))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the size of both sides against the step, and return the axes."""
         ax, steps = axes(ax), np.arange(1, len(self._sides) + 1)
         for side, label, style in zip(

@@ -2,14 +2,19 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
+from spaces.arrays.inputs import BlocksLike
 from splitting.analysis.linearisation import GROWTH, cycles, iteration_matrix, radius_of
 from splitting.iteration.base import FixedPointOperator
 from splitting.solving.plotting import axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -30,7 +35,9 @@ class StabilityMap:
         """Where no error grows geometrically or cycles."""
         return (self.radius <= GROWTH) & ~self.marginal
 
-    def plot(self, ax: Any = None, labels: tuple[str, str] = ("first", "second")) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, labels: tuple[str, str] = ("first", "second")
+    ) -> "Axes":
         """Draw the certified, the merely stable, the marginal and the diverging points; return the axes."""
         ax = axes(ax)
         from matplotlib.colors import ListedColormap
@@ -55,13 +62,16 @@ class StabilityMap:
         return (
             f"StabilityMap: of {self.radius.size} points, {self.stable.sum()} are stable and "
             f"{self.covered.sum()} certified"
-            + f"; {self.marginal.sum()} cycle without converging"
-            * bool(self.marginal.any())
+            + (f"; {self.marginal.sum()} cycle without converging" if self.marginal.any() else "")
         )
 
 
 def stability_map(
-    method: Callable[[float, float], Any], first: Any, second: Any, x0: Any = None, y0: Any = None
+    method: Callable[[float, float], FixedPointOperator],
+    first: ArrayLike,
+    second: ArrayLike,
+    x0: BlocksLike | None = None,
+    y0: BlocksLike | None = None,
 ) -> StabilityMap:
     """Return the spectral radius and the certificate's verdict for each T = `method(a, b)`.
 

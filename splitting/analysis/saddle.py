@@ -1,13 +1,14 @@
 """The quantities of a sweep that proofs are about, measured against a known solution."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
+from operators.foundation.data import Datum
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.facts.monotonicity import block_operator
 from operators.inclusion.updates import image
 from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array
+from spaces.arrays.inputs import BlocksLike
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep
 from splitting.solving.result import Result
@@ -15,10 +16,38 @@ from splitting.solving.result import Result
 Blocks = list[Array]
 
 
+def solution_blocks(T: Sweep, solution: object) -> list[Datum]:
+    """Return the flat blocks of a monitor's `solution`: a `Result`, (x, y), or a lone x."""
+    if isinstance(solution, Result):
+        x, y = solution.x, solution.y
+    elif T.roles.dual and isinstance(solution, (tuple, list)) and len(solution) == 2:
+        x, y = solution
+    elif T.roles.dual:
+        raise _NoPair("`solution` must be a `Result`, or the pair (x, y).")
+    elif isinstance(solution, tuple) and len(solution) == 2 and solution[1] is None:
+        x, y = solution
+    else:
+        x, y = solution, None
+    given = T.roles.start(x, y, None, T.special_spaces)
+    if any(datum is None for datum in given):
+        raise ValueError("`solution` lacks a block. Pass the pair (x, y).")
+    return [datum for datum in given if datum is not None]
+
+
+class _NoPair(TypeError, ValueError):
+    """A solution has the wrong form."""
+
+
 class Reference:
     """A plain sweep, a `solution` ẑ of it and a `start` z₀, as lists of flat blocks."""
 
-    def __init__(self, T: FixedPointOperator, solution: Any, x0: Any, y0: Any) -> None:
+    def __init__(
+        self,
+        T: FixedPointOperator,
+        solution: Result | BlocksLike,
+        x0: BlocksLike | None,
+        y0: BlocksLike | None,
+    ) -> None:
         if not isinstance(T, Sweep) or any(T.inclusion.momentum):
             raise TypeError(
                 "A monitor follows a plain sweep, as from `proximal_point` or `chambolle_pock`: no "
@@ -26,22 +55,17 @@ class Reference:
             )
         if len(T.roles.primal) + len(T.roles.dual) < T.roles.count:
             raise TypeError("A monitor must see every block, but some are neither `x` nor `y`.")
-        if isinstance(solution, Result):
-            solution = solution.x, solution.y
-        elif not T.roles.dual:
-            solution = solution, None
-        elif not isinstance(solution, tuple) or len(solution) != 2:
-            raise TypeError("`solution` must be a `Result`, or the pair (x, y).")
         self.T, self.inclusion = T, T.inclusion
-        given = T.roles.start(*solution)
-        if any(datum is None for datum in given):
-            raise ValueError("`solution` lacks a block. Pass both x and y.")
+        given = solution_blocks(T, solution)
         self.spaces = T.spaces(given)
-        self.solution, self.start = self.blocks(*solution), self.blocks(x0, y0)
+        self.solution, self.start = self._filled(given), self.blocks(x0, y0)
 
-    def blocks(self, x: Any, y: Any) -> Blocks:
+    def blocks(self, x: object, y: object) -> Blocks:
         """Return the flat blocks of (x, y); a missing one is zero."""
-        pairs = zip(self.spaces, self.T.roles.start(x, y), strict=True)
+        return self._filled(self.T.roles.start(x, y, None, self.T.special_spaces))
+
+    def _filled(self, given: Sequence[Datum | None]) -> Blocks:
+        pairs = zip(self.spaces, given, strict=True)
         return [space.zeros() + (0.0 if d is None else d.value) for space, d in pairs]
 
     def pairing(self, u: Blocks, v: Blocks, side: Iterable[int] | None = None) -> float:

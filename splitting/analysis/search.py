@@ -98,7 +98,9 @@ def _problem(
     if not monotone:
         f, g = SquaredL2() @ draw[0, 0], (SquaredL2() @ draw[1, 0]).conjugate
         problem = Problem(f, g, linear(L), SquaredL2() @ root if smooth else None)
-        return problem, dict(zip(_FIELDS, [*matrices, L] + [root.T @ root] * smooth, strict=False))
+        return problem, dict(
+            zip(_FIELDS, [*matrices, L, root.T @ root] if smooth else [*matrices, L], strict=False)
+        )
     F, G = linear_monotone(matrices[0]), linear_monotone(matrices[1]).inverse
     if not smooth:
         return Problem(F, G, linear(L)), dict(zip(_FIELDS, [*matrices, L], strict=False))

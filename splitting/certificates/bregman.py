@@ -34,7 +34,7 @@ def bregman_certificate(inclusion: Inclusion, plan: Plan) -> Certificate:
     proxes = {update.block: update.prox for update in mirror_updates(plan)}
     convex = Condition("the terms other than K are convex functions", _are_convex(inclusion))
     saddle = Condition(
-        "K is convex–concave" + " (declared)" * bool(found.terms),
+        "K is convex–concave" + (" (declared)" if found.terms else ""),
         all(
             t.kernel is not None and t.kernel.convex_concave and t.weight > 0
             for t, _, _ in found.terms
@@ -112,9 +112,13 @@ def _formula(found: Ellipticity) -> str:
         usual = names <= {"L_K", "L_y"} and len(found.dual) == 2 and not found.modified
         return "max(τ, σ)·L_K" if usual else "the steps times the curvature of K"
     parts = [f"τσ{name}²" for name in sorted(names) if name.startswith("‖L‖")]
-    parts += ["τσL_N² + τL_N′r"] * ("L_N" in names) + ["τL_h"] * ("L_h" in names)
+    if "L_N" in names:
+        parts.append("τσL_N² + τL_N′r")
+    if "L_h" in names:
+        parts.append("τL_h")
     moduli = [b.value for name, b in found.constants.items() if "modulus" in name]
-    return (" + ".join(parts) or "the load") + ", over the moduli" * any(m != 1 for m in moduli)
+    name = " + ".join(parts) or "the load"
+    return name if all(m == 1 for m in moduli) else f"{name}, over the moduli"
 
 
 def _boundary(inclusion: Inclusion, found: Ellipticity, proxes: dict[int, MirrorProx]) -> Condition:
@@ -147,7 +151,8 @@ def _local_claims(inclusion: Inclusion, found: Ellipticity, has_generators: bool
     region = "Ω is where the declared constants hold" + (
         f" and ‖y‖ ≤ {min(radii):g}" if radii else ""
     )
-    region += ", away from the boundary of the generators' domains" * has_generators
+    if has_generators:
+        region += ", away from the boundary of the generators' domains"
     left = ["a critical point ẑ and all iterates lie in Ω"]
     if not _grows(inclusion, found):
         left.append("⟨H(z), z − ẑ⟩ ≥ 0 on Ω, which enough strong convexity of f and g* would give")

@@ -190,7 +190,7 @@ class Ellipticity:
         if value is None:
             self.missing.append(keyword)
             return 0.0
-        suffix = f" of term {len(self.terms)}" * (len(self.terms) > 1)
+        suffix = f" of term {len(self.terms)}" if len(self.terms) > 1 else ""
         self.constants[name + suffix] = Bound(value, Origin.DECLARED)
         return value
 

@@ -11,7 +11,7 @@ from operators.inclusion.table import Row
 from operators.maps.base import LinearMap
 from operators.maps.base.adjoint import Adjoint
 from operators.maps.scalings import is_scaling
-from spaces.arrays.backend import is_sparse, to_host
+from spaces.arrays.backend import is_device_array, is_sparse, to_host
 
 _MOST_PROBES = 4096
 
@@ -27,7 +27,7 @@ def norm_from_l1(L: LinearMap, *, to_maximum: bool) -> Bound | None:
     if len(L.terms) == 1 and len(chain) == 1:
         (atom,) = chain
         matrix = (atom.of if isinstance(atom, Adjoint) else atom).explicit()
-        if isinstance(matrix, np.ndarray) or is_sparse(matrix):
+        if matrix is not None and not is_device_array(matrix):
             sizes = abs(matrix.tocsr() if is_sparse(matrix) else matrix).astype(np.float64)
             if to_maximum:
                 return Bound(abs(c) * sizes.max())

@@ -163,7 +163,7 @@ def _nearest(sides: TwoSides, s: float) -> str:
     new_theta = theta if theta > 0.5 + EQUALITY else 0.51
     new_theta = new_theta if any_theta or abs(theta - 1) <= EQUALITY else 1.0
     limit = 4 / (1 + 2 * new_theta)
-    changes = [f"take θ = {new_theta:g}"] * (new_theta != theta)
+    changes = [f"take θ = {new_theta:g}"] if new_theta != theta else []
     if s >= limit * (1 - EQUALITY):
         steps = "both steps" if len(sides.inclusion.paths) == 2 else "every step"
         changes.append(f"multiply {steps} by {math.sqrt(0.99 * limit / s):.4g}")
@@ -189,7 +189,7 @@ def _with_subspace_rate(certificate: Certificate, sides: TwoSides) -> Certificat
     if not products:
         return certificate
     factor = max(_radius(s, sides.theta) for s in products)
-    formula = "√(1 − τσ cos²ω) = " * (sides.theta == 1 and max(products) <= 1 + EQUALITY)
+    formula = "√(1 − τσ cos²ω) = " if sides.theta == 1 and max(products) <= 1 + EQUALITY else ""
     claim = f"between these affine sets the error shrinks by {formula}{factor:.6g} per step"
     return certificate.claiming(Claim(f"{claim}, in the long run"), factor)
 

@@ -128,19 +128,20 @@ def _positivity(P: Split, L: Sequence[float]) -> tuple[Bound, bool, list[Conditi
     if not all(condition.holds for condition in conditions):
         return Bound(math.inf), False, conditions
     if (margin := shifted.schur_margin()) >= 0:
-        fact = f"P{' − L_B/2' * any(L)} is positive {'semi' * (margin == 0)}definite by its form"
+        kind = "semidefinite" if margin == 0 else "definite"
+        fact = f"P{' − L_B/2' if any(L) else ''} is positive {kind} by its form"
         return Bound(1.0), margin > 0, [*conditions, known(fact, Origin.PROVED)]
     ratio = shifted.ratio()
     definite = min(shifted.lowest) > 0 and ratio.value < 1 - EQUALITY
     if not P.harmful:
         return ratio, definite, [*conditions, Condition("P is positive", min(shifted.lowest) >= 0)]
     if P.is_two_sided:
-        name = "τσ‖L‖²" + "/∏(1 − step·L_B/2)" * any(L)
+        name = "τσ‖L‖²/∏(1 − step·L_B/2)" if any(L) else "τσ‖L‖²"
         name = name.replace("∏", "") if sum(map(bool, L)) == 1 else name
     elif all(i == j for i, j in P.harmful):
         name = "step·‖rest of P's diagonal‖"
     else:
-        name = f"with D = diag(P{' − L_B/2' * any(L)}), ‖D^-½ (P − diag P) D^-½‖"
+        name = f"with D = diag(P{' − L_B/2' if any(L) else ''}), ‖D^-½ (P − diag P) D^-½‖"
     value = ratio.value ** (1 + P.is_two_sided)
     conditions.append(compare(name, value, "<" if value < 1 - EQUALITY else "≤", 1))
     return ratio, definite, conditions

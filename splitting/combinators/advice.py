@@ -20,7 +20,7 @@ def not_averaged(T: Wrapper, theorem: str) -> Certificate:
         return certificate
     # The inner advice aims at the range of plain Chambolle–Pock, which is too wide here.
     s = sides.product(1.0).value
-    changes = ["take θ = 1"] * (sides.theta != 1)
+    changes = ["take θ = 1"] if sides.theta != 1 else []
     if s >= 1 - EQUALITY:
         changes.append(f"multiply both steps by {0.99 / math.sqrt(s):.4g}")
     if not changes:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import attrs
 
@@ -15,7 +15,7 @@ from splitting.combinators.restart import Restarted
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.varying import ChangesMetric, from_last_change
 from splitting.combinators.wrapper import layers
-from splitting.engines.machine import Machine, Point
+from splitting.engines.machine import Machine, Point, Record
 from splitting.iteration.base import FixedPointOperator, balancing
 from splitting.iteration.interface import Signature, Step
 from splitting.iteration.outcome import Start
@@ -117,7 +117,7 @@ class _Safeguard:
     def __init__(
         self,
         machine: Machine,
-        state: dict[str, Any],
+        state: Record,
         steering: Steering,
         standing: Callable[[Point], Standing],
     ) -> None:

@@ -90,8 +90,11 @@ class Corrected(Wrapper):
             compare(name, ratio**2, "<", 1),
             compare("ρ", self.rho, "<", 2),
         ]
-        changes = [f"multiply every step by {0.99 / (ratio or 1):.4g}"] * (not conditions[2].holds)
-        changes += ["take ρ = 1.98"] * (not conditions[3].holds)
+        changes = (
+            [f"multiply every step by {0.99 / (ratio or 1):.4g}"] if not conditions[2].holds else []
+        )
+        if not conditions[3].holds:
+            changes.append("take ρ = 1.98")
         advice = f"To pass, {' and '.join(changes)}." if changes else ""
         claims = [CONVERGES, "‖z − ẑ‖ decreases in the norm of diag P"]
         return Certificate.of(theorem, conditions, claims, self._metric.norms, advice)

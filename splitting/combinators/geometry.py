@@ -34,7 +34,11 @@ def squared_length(machine: Machine, step: Step, d: Point) -> list[Node]:
         return pairing(machine, [c * u for c, u in zip(diagonal_of(rows, d), d, strict=True)], d)
     # By symmetry the lower triangle, counted twice, is enough: half the maps are spared.
     lower = tuple(
-        {key: c * (1 + (key[1].column < k)) for key, c in row.items() if key[1].column <= k}
+        {
+            (chain, s): c if s.column == k else 2 * c
+            for (chain, s), c in row.items()
+            if s.column <= k
+        }
         for k, row in enumerate(rows)
     )
     return pairing(machine, image(lower, d), d)

@@ -7,7 +7,7 @@ penalty is the slope |Δy|/|LΔx| of its term: large on an active constraint, an
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -24,7 +24,7 @@ from spaces.arrays.backend import Array, namespace, to_host
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner, squared_modulus
 from spaces.trust import built_in
-from splitting.engines.machine import Point
+from splitting.engines.machine import Point, Record
 from splitting.iteration.sweep_run import SweepRun
 
 # One restart multiplies all penalties by at most the first factor, and each by at most the second.
@@ -101,7 +101,7 @@ class Penalties:
         return attrs.evolve(self.inclusion, metric=tuple(metric))
 
     def steering(
-        self, run: SweepRun, point: Point, anchor: Point, state: dict[str, Any], allows: Any
+        self, run: SweepRun, point: Point, anchor: Point, state: Record, allows: object
     ) -> "PenaltySteering":
         return PenaltySteering(self, run, point, anchor)
 

@@ -1,7 +1,6 @@
 """Restarts: an operator with memory forgets it and starts afresh from its latest output."""
 
 import math
-from typing import Any
 
 import attrs
 
@@ -9,7 +8,7 @@ from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.geometry import difference, squared_length
 from splitting.combinators.wrapper import Wrapper, convergence_claim
-from splitting.engines.machine import Machine, Point
+from splitting.engines.machine import Machine, Point, Record
 from splitting.iteration.base import FixedPointOperator, restarting
 from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Outcome, Start
@@ -103,7 +102,7 @@ def _interval(steps_before: int) -> int:
     return min(max(steps_before // 16, 2), 40)
 
 
-def _judge(epoch: dict[str, Any], residual: float) -> None:
+def _judge(epoch: Record, residual: float) -> None:
     if epoch["length"] == 1:
         epoch["first"] = residual
     else:

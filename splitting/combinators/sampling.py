@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.data import Datum
 from operators.inclusion.plan import plan
@@ -43,7 +44,7 @@ _MOVED = (
 
 
 @sampling.define
-def sample(T: FixedPointOperator, probabilities: Any, seed: int | None) -> FixedPointOperator:
+def sample(T: FixedPointOperator, probabilities: ArrayLike, seed: int | None) -> FixedPointOperator:
     """Return `T` with its dual blocks drawn at random, or taken in turn if `seed` is None."""
     sides = TwoSides.find(T.inclusion) if isinstance(T, Sweep) else None
     duals = sorted(T.roles.dual.values())
@@ -162,7 +163,7 @@ class Sampled(FixedPointOperator):
             if count["k"] == 0 and any(map(operator.is_not, map(machine.assigned, point), latest)):
                 raise TypeError(_MOVED)
 
-        def kept(i: int, y: Any) -> Solved:
+        def kept(i: int, y: ArrayLike) -> Solved:
             scaled = scaling_entries(updates[i].diagonal, y) * y
             return Solved(y, lambda: Selection(elements[i], scaled))
 

@@ -8,7 +8,6 @@ Applegate and others, "Practical large-scale linear programming using primal-dua
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -21,7 +20,7 @@ from operators.maps.base import triangle_bound
 from operators.maps.scalings import scaling_entries
 from spaces.trust import built_in
 from splitting.combinators.geometry import difference, pairing
-from splitting.engines.machine import Point
+from splitting.engines.machine import Point, Record
 from splitting.iteration.sweep_run import SweepRun
 
 # The steps use this share of what positivity allows; less if a joint norm must be estimated.
@@ -119,7 +118,7 @@ class Scaling:
         run: SweepRun,
         point: Point,
         anchor: Point,
-        state: dict[str, Any],
+        state: Record,
         allows: Callable[[Inclusion], bool],
     ) -> "ScalingSteering":
         return ScalingSteering(self, run, anchor, state, allows)
@@ -133,7 +132,7 @@ class ScalingSteering:
         family: Scaling,
         run: SweepRun,
         anchor: Point,
-        state: dict[str, Any],
+        state: Record,
         allows: Callable[[Inclusion], bool],
     ) -> None:
         self.family, self.run, self.anchor, self.allows = family, run, anchor, allows

@@ -1,11 +1,11 @@
 """A metric that changes with the iteration."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 
 from operators.inclusion.table import Inclusion
+from operators.metrics.base import MetricLike
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.wrapper import Wrapper, convergence_claim, layers, with_sweep
@@ -58,7 +58,7 @@ def from_last_change(certificate: Certificate, condition: Condition) -> Certific
 class Varying(ChangesMetric):
     """Step k, counted from 0, uses the metric `metric_at(min(k, until))`."""
 
-    metric_at: Callable[[int], Any]
+    metric_at: Callable[[int], MetricLike]
     until: int | None
 
     def build(self, machine: Machine, start: Start) -> Step:

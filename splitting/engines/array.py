@@ -46,7 +46,7 @@ class View:
 
     __slots__ = ("index", "whole")
 
-    def __init__(self, whole: Any, axis: int, position: int) -> None:
+    def __init__(self, whole: "Slot | View", axis: int, position: int) -> None:
         self.whole, self.index = whole, (*[slice(None)] * axis, position, ...)
 
     @property
@@ -117,7 +117,7 @@ def _code(node: Node, args: list[Any], out: Any) -> Code:
     if node.op is not Op.WHERE or backend.is_host:
         return _assign(function, args, out)
 
-    def where(*values: Any) -> Array:
+    def where(*values: object) -> Array:
         # Only some numbers may stand for arrays here, and `full` needs no copy from the host.
         arrays = (
             xp.full((), v, dtype=backend.native(arg.dtype), device=backend.device)
@@ -130,7 +130,7 @@ def _code(node: Node, args: list[Any], out: Any) -> Code:
     return _assign(where, args, out)
 
 
-def _ufunc(function: Any, args: list[Any], out: Any) -> Code:
+def _ufunc(function: Any, args: list["Slot | View"], out: "Slot | View") -> Code:
     if len(args) == 1:
         (a,) = args
         return lambda: function(a.value, out=out.value)

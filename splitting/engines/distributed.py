@@ -1,7 +1,6 @@
 """A machine whose buffers hold one MPI rank's part of each array."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class RankMachine(Machine):
         self._leaves: dict[tuple[Node, Layout], Node] = {}
         self._shares: dict[Program, list[bool]] = {}
 
-    def cell(self, like: ArraySpace | Node, initial: Any = None, *, saved: bool = True) -> Node:
+    def cell(self, like: ArraySpace | Node, initial: object = None, *, saved: bool = True) -> Node:
         cell = super().cell(like, initial, saved=saved)
         layout = self._layouts[like] if isinstance(like, Node) else like.layout
         if layout is not None and layout.spans(cell.shape):

@@ -97,7 +97,7 @@ class Lowering:
         args = args or list(node.args)
         layouts = [self._layouts[arg] for arg in args]
 
-        def on_parts(*parts: Any) -> Any:
+        def on_parts(*parts: object) -> Any:
             return local_part(function(*map(whole, parts, layouts)), wanted)
 
         key: Hashable = node.index, wanted

@@ -38,14 +38,14 @@ class Machine:
         self.graph = Graph(spaces[0].dtype, self.backend)
         self.author = Author.LIBRARY
         self.cells: list[Node] = []
-        self.records: list[dict[str, Any]] = []
+        self.records: list[Record] = []
         self.before_step: list[Callable[[], None]] = []
         self.after_step: list[Callable[[], None]] = []
         self.variants: list[Callable[[], Hashable]] = []
         # Each is true while a stopping test has no reference scale, and must see the first steps.
         self.lacks_scale: list[Callable[[], bool]] = []
         self._slots: dict[Node, Slot] = {}
-        self._unfilled: dict[Node, Any] = {}
+        self._unfilled: dict[Node, object] = {}
         self._carried: dict[Node, Node] = {}
         self._pool = Pool(self.backend)
         self._programs: dict[Hashable, Program] = {}
@@ -56,7 +56,7 @@ class Machine:
 
     # Declarations.
 
-    def cell(self, like: ArraySpace | Node, initial: Any = None, *, saved: bool = True) -> Node:
+    def cell(self, like: ArraySpace | Node, initial: object = None, *, saved: bool = True) -> Node:
         """Return a new state that starts as an array, as an expression of states, or at zero.
 
         `saved=False` leaves it out of `cells`, the states from which a run can be continued.
@@ -78,7 +78,7 @@ class Machine:
             self._slots[parameter].value = float(value)
         self._version += 1
 
-    def record(self, **fields: Any) -> dict[str, Any]:
+    def record(self, **fields: Any) -> Record:
         """Return a dictionary for plain numbers that last from step to step."""
         self.records.append(fields)
         return fields
@@ -95,7 +95,7 @@ class Machine:
 
     # Within a trace.
 
-    def assign(self, cells: Iterable[Node], values: Iterable[Any]) -> None:
+    def assign(self, cells: Iterable[Node], values: Iterable[object]) -> None:
         """Give cells their values for the next step. All assignments take effect together."""
         for cell, value in zip(cells, values, strict=True):
             self._assignments[cell] = self.graph.expand(value, cell.shape, cell.dtype)
@@ -139,7 +139,7 @@ class Machine:
         self._latest = {name: slot.value for name, slot in program.readings.items()}
         return program
 
-    def evaluate(self, key: Hashable, sums: Callable[[], dict[Key, Any]]) -> dict[Key, float]:
+    def evaluate(self, key: Hashable, sums: Callable[[], dict[Key, object]]) -> dict[Key, float]:
         """Return some 0-d expressions of the cells, between two steps. `sums` is traced once."""
 
         def trace() -> None:

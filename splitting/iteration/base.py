@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from operators.foundation.display import Text, as_html
 from operators.inclusion.inference import UnknownShape
+from operators.metrics.base import MetricLike
 from operators.monotone.resolvent import Resolvent
 from spaces.arrays.backend import Array
-from spaces.arrays.inputs import as_count, as_number
+from spaces.arrays.inputs import BlocksLike, as_count, as_number
 from spaces.hooks import Hook
 from spaces.trust import built_in
 from splitting.iteration.interface import Method, Recall
@@ -49,7 +51,9 @@ class FixedPointOperator(Method):
             notes = []
         return Text("\n".join([self.updates(), *notes[:12]]))
 
-    def init(self, x0: Any = None, y0: Any = None, *, engine: str = "auto") -> State:
+    def init(
+        self, x0: BlocksLike | None = None, y0: BlocksLike | None = None, *, engine: str = "auto"
+    ) -> State:
         """Return the state of a new run, which starts at zero unless told otherwise."""
         return State(self, x0, y0, engine)
 
@@ -108,7 +112,9 @@ class FixedPointOperator(Method):
         """
         return balancing(self)
 
-    def sampled(self, probabilities: Any = None, *, seed: int | None = 0) -> FixedPointOperator:
+    def sampled(
+        self, probabilities: ArrayLike | None = None, *, seed: int | None = 0
+    ) -> FixedPointOperator:
         """Return a Chambolle–Pock sweep that updates one dual block per step, as SPDHG does.
 
         Block i is drawn with probability pᵢ, equal by default; with `seed=None` the blocks take
@@ -137,7 +143,7 @@ class FixedPointOperator(Method):
         return acceleration(self, side)
 
     def varying(
-        self, metric_at: Callable[[int], Any], until: int | None = None
+        self, metric_at: Callable[[int], MetricLike], until: int | None = None
     ) -> FixedPointOperator:
         """Return T with the metric `metric_at(k)` in step k = 0, 1, …, fixed from step `until` on.
 
@@ -183,6 +189,8 @@ sampling: Hook[[FixedPointOperator, Array, int | None], FixedPointOperator] = Ho
 averaging: Hook[[FixedPointOperator], FixedPointOperator] = Hook()
 correction: Hook[[FixedPointOperator, float], FixedPointOperator] = Hook()
 acceleration: Hook[[FixedPointOperator, str | None], FixedPointOperator] = Hook()
-variation: Hook[[FixedPointOperator, Callable[[int], Any], int | None], FixedPointOperator] = Hook()
+variation: Hook[
+    [FixedPointOperator, Callable[[int], MetricLike], int | None], FixedPointOperator
+] = Hook()
 chaining: Hook[[FixedPointOperator, FixedPointOperator], FixedPointOperator] = Hook()
 assumption: Hook[[FixedPointOperator, str, Mapping[str, bool]], FixedPointOperator] = Hook()

@@ -1,7 +1,6 @@
 """The mirror coordinates that a running sweep keeps for its generators."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -31,7 +30,8 @@ class Mirrors:
                 self._carry(lagged, first)
         self._output: Point = []
         self._accepted = not self.updates
-        machine.before_step += [self._check_ownership] * bool(self.updates)
+        if self.updates:
+            machine.before_step.append(self._check_ownership)
 
     def _carry(self, source: Source, initial: Node) -> Node:
         self.cells[source] = self.machine.cell(initial, initial)
@@ -79,7 +79,7 @@ class Mirrors:
             self._assign(update, mirror, mirror)
         self._output = z
 
-    def _assign(self, update: MirrorUpdate, current: Any, lagged: Any) -> None:
+    def _assign(self, update: MirrorUpdate, current: object, lagged: object) -> None:
         for time, value in ((OLD, current), (LAGGED, lagged)):
             if update.source(time) in self.cells:
                 self.machine.assign([self.cells[update.source(time)]], [value])
@@ -113,7 +113,9 @@ class Mirrors:
 
     def _check_ownership(self) -> None:
         """Before the first step, make sure that the run goes on from the sweep's own output."""
-        for k in () if self._accepted else self.updates:
+        if self._accepted:
+            return
+        for k in self.updates:
             if self.machine.assigned(self.point[k]) is not self._output[k]:
                 raise self._refusal(k)
         self._accepted = True

@@ -59,7 +59,7 @@ class SealedData:
         return SealedData((*self.seals, *(seal_of(d.name, d.value, d.value) for d in data)))
 
 
-def as_it_stands(what: Any) -> tuple[Any, SealedData]:
+def as_it_stands(what: object) -> tuple[Any, SealedData]:
     """Return a problem or method that agrees with the user's arrays as they are now, or refuse.
 
     It reads all data once. A method comes back as the same object.
@@ -79,7 +79,8 @@ def as_it_stands(what: Any) -> tuple[Any, SealedData]:
         stale |= {id(owner): held for owner, held in broken if isinstance(owner, Box)}
     what = rebuilt(what, stale)
     require_absent(stale, what)
-    for item in objects if broken else ():
-        if isinstance(item, Method):
-            vars(item).pop("certificate", None)  # A theorem's constants may depend on the data.
+    if broken:
+        for item in objects:
+            if isinstance(item, Method):
+                vars(item).pop("certificate", None)  # A theorem's constants may depend on the data.
     return what, SealedData(tuple(seals))

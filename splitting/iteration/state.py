@@ -6,7 +6,9 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
 
+from operators.foundation.display import counted
 from spaces.arrays.backend import Array, Symbolic, copy, largest_magnitude
+from spaces.arrays.inputs import BlocksLike
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.operations import Op
 from spaces.graph.primitives import inner
@@ -41,8 +43,8 @@ class State:
     def __init__(
         self,
         T: Method,
-        x0: Any,
-        y0: Any,
+        x0: BlocksLike | None,
+        y0: BlocksLike | None,
         engine: str,
         others: Mapping[int, Array] | None = None,
         data: SealedData | None = None,
@@ -149,7 +151,7 @@ class State:
             self._spare[k] = self.machine.cell(self.point[k], self.point[k], saved=False)
         return self._spare[k]
 
-    def set_records(self, records: Sequence[Mapping[str, Any]]) -> None:
+    def set_records(self, records: Sequence[Mapping[str, object]]) -> None:
         """Overwrite the machine's records in place, since the operators hold on to them."""
         for record, fields in zip(self.machine.records, records, strict=True):
             record.clear()
@@ -187,8 +189,8 @@ class State:
     def __repr__(self) -> str:
         blocks = zip(self.roles.names, self.point, strict=True)
         shapes = [f"{name} {tuple(cell.shape)} {cell.dtype}" for name, cell in blocks]
-        listed = ", ".join(shapes[:4] + ["…"] * (len(shapes) > 4))
-        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        listed = ", ".join(shapes[:4] + (["…"] if len(shapes) > 4 else []))
+        steps = counted(self.iterations, "iteration")
         return f"State after {steps} ({self.machine.engine.name} engine): {listed}"
 
     def _copied(self, wanted: Iterable[int]) -> tuple[Array, Array]:

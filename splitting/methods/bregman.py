@@ -9,7 +9,9 @@ from operators import Function
 from operators.functions.calculus.sums import summands
 from operators.functions.catalogue.likelihood import with_gradient
 from operators.inclusion.inference import UnknownShape
+from operators.metrics.base import Metric
 from operators.metrics.generators import Entropy
+from spaces.arrays.inputs import BlocksLike
 from splitting.certificates.certificate import SAFETY
 from splitting.certificates.ellipticity import Ellipticity
 from splitting.combinators.nonlinear.adaptive import Adaptive
@@ -21,18 +23,18 @@ from splitting.iteration.sweep import Sweep, proximal_point
 from splitting.methods.saddle_metric import VARIANTS, saddle_inclusion, stepped
 from splitting.methods.steps import checked
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike
 from splitting.problems.saddle import SaddleProblem, is_nonlinear
 from splitting.stopping.optimality import data_sizes
 
 
 def pdbs(
-    saddle: Any,
+    saddle: SaddleProblem | Problem | Function,
     *,
-    tau: Any = None,
-    sigma: Any = None,
-    J_x: Any = None,
-    J_y: Any = None,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
+    J_x: Metric | None = None,
+    J_y: Metric | None = None,
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
     """Primal–dual Bregman splitting: P = ∇J⁰, with J⁰ = J_x/τ + J_y/σ − K.
@@ -46,10 +48,10 @@ def pdbs(
 
 
 def nl_pdps(
-    saddle: Any,
+    saddle: SaddleProblem | Problem | Function,
     *,
-    tau: Any = None,
-    sigma: Any = None,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
     exact: bool = False,
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
@@ -63,12 +65,12 @@ def nl_pdps(
 
 
 def modified_pdbs(
-    saddle: Any,
+    saddle: SaddleProblem | Problem | Function,
     *,
-    tau: Any = None,
-    sigma: Any = None,
-    J_x: Any = None,
-    J_y: Any = None,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
+    J_x: Metric | None = None,
+    J_y: Metric | None = None,
     variant: str = "standard",
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
@@ -78,10 +80,10 @@ def modified_pdbs(
 
 
 def modified_pdps(
-    saddle: Any,
+    saddle: SaddleProblem | Problem | Function,
     *,
-    tau: Any = None,
-    sigma: Any = None,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
     variant: str = "standard",
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
@@ -96,7 +98,11 @@ def modified_pdps(
 
 
 def bregman_forward_backward(
-    problem: Any, *, J: Any, tau: Any = None, backtrack: bool | None = None
+    problem: ProblemLike,
+    *,
+    J: Metric | None,
+    tau: BlocksLike | None = None,
+    backtrack: bool | None = None,
 ) -> FixedPointOperator:
     """Bregman forward–backward for min f(x) + h(x): P = ∇J/τ and B = ∇h.
 
@@ -113,14 +119,18 @@ def bregman_forward_backward(
     parts.refuse(problem, name, g="Use `pdbs`")
     A, B = parts.operator_of(problem.f), parts.smooth(problem.h, "h", name)
 
-    def build(tau: Any, _: Any) -> Any:
+    def build(tau: BlocksLike | None, _: object) -> Any:
         return proximal_point(A, stepped(J, tau, "J"), forward=B)
 
     return _with_steps(build, build, checked(tau, "tau"), 1.0, backtrack)
 
 
 def mirror_descent(
-    objective: Any, *, J: Any = None, tau: Any = None, backtrack: bool | None = None
+    objective: ProblemLike,
+    *,
+    J: Metric | None = None,
+    tau: BlocksLike | None = None,
+    backtrack: bool | None = None,
 ) -> FixedPointOperator:
     """Mirror descent, ∇J(x⁺) = ∇J(x) − τ∇h(x), for a smooth h plus perhaps a constraint.
 
@@ -160,7 +170,7 @@ def _bilinear_method(sweep: Sweep, norms: np.ndarray) -> FixedPointOperator | No
     return next((T for T in candidates if T.covered), None)
 
 
-def _checked_variant(variant: Any) -> str:
+def _checked_variant(variant: object) -> str:
     if variant not in VARIANTS:
         raise ValueError(
             f"`variant` is {variant!r}. Choose one of {', '.join(map(repr, VARIANTS))}."
@@ -171,22 +181,24 @@ def _checked_variant(variant: Any) -> str:
 def _saddle_method(
     name: str,
     what: Any,
-    tau: Any,
-    sigma: Any,
-    J_x: Any,
-    J_y: Any,
+    tau: BlocksLike | None,
+    sigma: BlocksLike | None,
+    J_x: Metric | None,
+    J_y: Metric | None,
     variant: str | None,
     backtrack: bool | None,
 ) -> FixedPointOperator:
     saddle = SaddleProblem.of(what)
 
-    def build(tau: Any, sigma: Any, variant: str | None = variant) -> Any:
+    def build(
+        tau: BlocksLike | None, sigma: BlocksLike | None, variant: str | None = variant
+    ) -> Any:
         generators = stepped(J_x, tau, "J_x"), stepped(J_y, sigma, "J_y")
         return proximal_point(
             *saddle_inclusion(saddle, *generators, name, variant), primal=0, dual=1
         )
 
-    def standard(tau: Any, sigma: Any) -> Any:
+    def standard(tau: BlocksLike | None, sigma: BlocksLike | None) -> Any:
         return build(tau, sigma, variant and "standard")
 
     tau, sigma = checked(tau, "tau"), checked(sigma, "sigma")
@@ -202,8 +214,8 @@ def _saddle_method(
 def _with_steps(
     build: Callable[..., Any],
     standard: Callable[..., Any],
-    tau: Any,
-    sigma: Any,
+    tau: BlocksLike | None,
+    sigma: BlocksLike | None,
     backtrack: bool | None,
 ) -> FixedPointOperator:
     """Return `build(tau, sigma)`, with omitted steps taken from the ellipticity of `standard`."""

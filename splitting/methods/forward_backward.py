@@ -1,9 +1,8 @@
 """Methods for min f(x) + h(x) that alternate a gradient step on h with the prox of f."""
 
-from typing import Any
-
 from operators import BlockMap, Function, MonotoneOperator
 from spaces.array import gram_space
+from spaces.arrays.inputs import BlocksLike
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
@@ -12,7 +11,7 @@ from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 
 @takes_one_problem
-def forward_backward(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
+def forward_backward(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
     """Forward–backward splitting: A = ∂f, B = ∇h and P = 1/τ.
 
     Use it when h is smooth and f has a cheap prox. It converges if τL_h < 2; the default step is
@@ -22,7 +21,7 @@ def forward_backward(problem: ProblemLike, *, tau: Any = None) -> FixedPointOper
 
 
 @takes_one_problem
-def fista(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
+def fista(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
     """FISTA: forward–backward with Nesterov's inertia, for τL_h ≤ 1.
 
     The error in the objective's value is O(1/k²). Add `.restarted()` if it oscillates.
@@ -30,7 +29,7 @@ def fista(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
     return _step(problem, tau, "fista").nesterov()
 
 
-def _step(what: Any, tau: Any, name: str) -> FixedPointOperator:
+def _step(what: ProblemLike, tau: BlocksLike | None, name: str) -> FixedPointOperator:
     A, B = _two_terms(Problem.of(what, smooth=True), name)
     tau = steps.checked(tau, "tau")
     tau = 1 / (steps.constant_of(B, "h", gram_space(A.space)) or 1.0) if tau is None else tau

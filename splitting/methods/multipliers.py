@@ -4,22 +4,27 @@ That step is a prox where L*L is a multiple of I, a linear solve where f is quad
 inner iteration otherwise.
 """
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from operators import BlockMetric, Linear, MonotoneOperator, block, linear
+from operators.maps.base.linear_map import MapLike
 from operators.maps.scalings import scaling
-from spaces.arrays.inputs import as_number, is_number
+from spaces.arrays.inputs import BlocksLike, as_number, is_number
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
 from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock
 from splitting.problems import parts
-from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
+from splitting.problems.problem import Problem, ProblemLike, Summand, takes_one_problem
 
 
 @takes_one_problem
 def admm(
-    problem: ProblemLike, *, sigma: Any = None, tau: Any = None, linearized: bool = False
+    problem: ProblemLike,
+    *,
+    sigma: BlocksLike | None = None,
+    tau: BlocksLike | None = None,
+    linearized: bool = False,
 ) -> FixedPointOperator:
     """ADMM for min f(x) + g(Lx), with penalty `sigma`: P = [σL*L, L*; L, 1/σ].
 
@@ -39,7 +44,7 @@ def admm(
 
 @takes_one_problem
 def augmented_lagrangian(
-    problem: ProblemLike, *, sigma: Any = None, tau: Any = None
+    problem: ProblemLike, *, sigma: BlocksLike | None = None, tau: BlocksLike | None = None
 ) -> FixedPointOperator:
     """The augmented Lagrangian method, with penalty `sigma`: P = diag(0, 1/σ).
 
@@ -55,7 +60,13 @@ def augmented_lagrangian(
 
 
 def two_block_admm(
-    f: Any, g: Any, A: Any, B: Any, c: Any = 0.0, *, sigma: Any = None
+    f: Summand | None,
+    g: Summand | None,
+    A: MapLike,
+    B: MapLike,
+    c: ArrayLike = 0.0,
+    *,
+    sigma: BlocksLike | None = None,
 ) -> FixedPointOperator:
     """ADMM for min f(u) + g(v) subject to Au + Bv = c. `x` is (u, v) and `y` the multiplier.
 
@@ -70,7 +81,7 @@ def two_block_admm(
     return proximal_point(operator, P, primal=(1, 2), dual=0, implicit=True)
 
 
-def _penalty(sigma: Any, default: float) -> float:
+def _penalty(sigma: BlocksLike | None, default: float) -> float:
     return default if sigma is None else as_number(sigma, "sigma", above=0)
 
 

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 from operators import BlockMetric, block
+from operators.monotone.base import MonotoneOperator
 from spaces.array import gram_space
-from spaces.arrays.inputs import as_number
+from spaces.arrays.inputs import BlocksLike, as_number
 from splitting.certificates.certificate import SAFETY
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import proximal_point
@@ -21,8 +22,8 @@ _NEEDS_FORWARD = "Use `condat_vu`, which takes a forward step for it"
 def chambolle_pock(
     problem: ProblemLike,
     *,
-    tau: Any = None,
-    sigma: Any = None,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
     theta: float = 1.0,
     dual_first: bool = False,
 ) -> FixedPointOperator:
@@ -49,7 +50,11 @@ def chambolle_pock(
 
 @takes_one_problem
 def accelerated_chambolle_pock(
-    problem: ProblemLike, *, tau: Any = None, sigma: Any = None, side: str | None = None
+    problem: ProblemLike,
+    *,
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
+    side: str | None = None,
 ) -> FixedPointOperator:
     """Chambolle–Pock with steps that use the strong convexity of f, of g*, or of both.
 
@@ -61,7 +66,9 @@ def accelerated_chambolle_pock(
 
 
 @takes_one_problem
-def condat_vu(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+def condat_vu(
+    problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
+) -> FixedPointOperator:
     """Condat–Vũ for min f(x) + h(x) + (g □ l)(Lx): P = [1/τ, −L*; −L, 1/σ], B = (∇h, ∇l*).
 
     Use it when h has a cheap gradient but no cheap prox. It converges if τσ‖L‖² + τL_h/2 < 1;
@@ -81,7 +88,9 @@ def condat_vu(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> Fi
 
 
 @takes_one_problem
-def papc(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+def papc(
+    problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
+) -> FixedPointOperator:
     """PAPC for min h(x) + g(Lx): P = diag(1/τ, 1/σ − τLL*), B = (∇h, 0).
 
     Use it when there is no f: its steps are longer than Condat–Vũ's, τL_h < 2 and τσ‖L‖² ≤ 1.
@@ -101,7 +110,9 @@ def papc(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPo
 
 
 @takes_one_problem
-def pd3o(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+def pd3o(
+    problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
+) -> FixedPointOperator:
     """PD3O for min f(x) + h(x) + g(Lx), with a third block w = ∇h(x).
 
     P = [1/τ, −L*, −I; −L, 1/σ, τL; 0, 0, 0]. It costs what Condat–Vũ costs and allows longer
@@ -118,7 +129,9 @@ def pd3o(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPo
 
 
 @takes_one_problem
-def malitsky_tam(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) -> FixedPointOperator:
+def malitsky_tam(
+    problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
+) -> FixedPointOperator:
     """Malitsky–Tam: P = diag(1/τ, 1/σ) and the forward part 2Cz − Cz⁻, C = (∇h + L*y, −Lx).
 
     Use it when h is a monotone operator that is Lipschitz but not cocoercive. It converges if
@@ -145,7 +158,13 @@ def malitsky_tam(problem: ProblemLike, *, tau: Any = None, sigma: Any = None) ->
     return proximal_point(A, P, forward=C, momentum=C, primal=0, dual=1)
 
 
-def _separate_steps(tau: Any, sigma: Any, problem: Problem, B: Any, name: str) -> tuple[Any, Any]:
+def _separate_steps(
+    tau: BlocksLike | None,
+    sigma: BlocksLike | None,
+    problem: Problem,
+    B: MonotoneOperator,
+    name: str,
+) -> tuple[Any, Any]:
     """Fill in steps with τL_h ≤ 1 and τσ‖L‖² just below 1."""
     tau, sigma = steps.checked_scalar(tau, "tau", name), checked(sigma, "sigma")
     if tau is None:

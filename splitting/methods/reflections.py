@@ -1,8 +1,7 @@
 """Douglas–Rachford and Davis–Yin: the primal–dual metrics at L = I and σ = 1/τ, where P is singular."""
 
-from typing import Any
-
 from spaces.array import gram_space
+from spaces.arrays.inputs import BlocksLike
 from splitting.iteration.base import FixedPointOperator
 from splitting.methods import steps
 from splitting.methods.primal_dual import chambolle_pock, pd3o
@@ -11,7 +10,7 @@ from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 
 @takes_one_problem
-def douglas_rachford(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
+def douglas_rachford(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
     """Douglas–Rachford for min f(x) + g(x): P = [1/τ, −I; −I, τ].
 
     Use it when both terms have cheap proxes. It converges for every step `tau`.
@@ -24,7 +23,7 @@ def douglas_rachford(problem: ProblemLike, *, tau: Any = None) -> FixedPointOper
 
 
 @takes_one_problem
-def davis_yin(problem: ProblemLike, *, tau: Any = None) -> FixedPointOperator:
+def davis_yin(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
     """Davis–Yin for min f(x) + g(x) + h(x): PD3O with L = I and σ = 1/τ, for τL_h < 2."""
     problem = Problem.of(problem, smooth=True)
     parts.refuse(problem, "davis_yin", l="Use `condat_vu`")

@@ -50,7 +50,7 @@ class SaddleMetric(Metric):
         return "∇(J_X + J_Y − K)"
 
 
-def stepped(J: Any, step: Any, name: str) -> Metric:
+def stepped(J: Metric | None, step: Any, name: str) -> Metric:
     """Return J / step. Either may be a tuple with one entry for each block; None is Euclidean."""
     J = tuple(J) if isinstance(J, list) else J
     if isinstance(J, tuple) or isinstance(step, tuple):

@@ -10,19 +10,19 @@ from operators.monotone.blocks import BlockOperator
 from spaces import ArraySpace, ProductSpace, Space
 from spaces.array import is_euclidean
 from spaces.arrays.backend import extremes, shape_of
-from spaces.arrays.inputs import as_positive
+from spaces.arrays.inputs import BlocksLike, as_positive
 from spaces.product import leaves
 from splitting.certificates.certificate import SAFETY
 
 
-def checked(step: Any, name: str) -> Any:
+def checked(step: object, name: str) -> Any:
     """Return a positive number or array, a tuple of them with one for each block, or None."""
     if isinstance(step, tuple):
         return tuple(checked(part, f"{name}[{k}]") for k, part in enumerate(step))
     return None if step is None else as_positive(step, name)
 
 
-def checked_scalar(step: Any, name: str, method: str) -> float | None:
+def checked_scalar(step: object, name: str, method: str) -> float | None:
     """Return a positive number or None, for a step that multiplies a map in P."""
     if step is not None and (isinstance(step, tuple) or shape_of(checked(step, name))):
         raise ValueError(
@@ -37,14 +37,14 @@ def reciprocal(step: Any) -> Any:
     return tuple(map(reciprocal, step)) if isinstance(step, tuple) else 1 / step
 
 
-def as_map(step: Any) -> LinearMap:
+def as_map(step: object) -> LinearMap:
     """Return the map that scales by a number, by an array, or each block by its own."""
     if not isinstance(step, tuple):
         return scaling(step, "step")
     return BlockMap.of({(path, path): scaling(part, "step") for path, part in leaves(step)})
 
 
-def largest(step: Any) -> float:
+def largest(step: object) -> float:
     return max(extremes(part)[1] for _, part in leaves(step))
 
 
@@ -89,7 +89,12 @@ def constant_of(
 
 
 def primal_dual_steps(
-    tau: Any, sigma: Any, L: LinearMap, product: float = 1.0, L_h: float = 0.0, L_l: float = 0.0
+    tau: BlocksLike | None,
+    sigma: BlocksLike | None,
+    L: LinearMap,
+    product: float = 1.0,
+    L_h: float = 0.0,
+    L_l: float = 0.0,
 ) -> tuple[Any, Any]:
     """Fill in steps with τσ‖L‖² just below product·(1 − τL_h/2)(1 − σL_l/2)."""
     if tau is not None and sigma is not None:
@@ -102,7 +107,7 @@ def primal_dual_steps(
     return 1 / (_load(sigma, L_l) * square + L_h / 2 / SAFETY), sigma
 
 
-def _load(step: Any, constant: float) -> float:
+def _load(step: object, constant: float) -> float:
     """Return step/(1 − step·constant/2); a step that is too long already is left to the certificate."""
     room = 1 - largest(step) * constant / 2
     return largest(step) / (room if room > 0 else 1.0)

@@ -5,12 +5,13 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.functions.calculus.derived import Derived
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.inference import UnknownShape
 from operators.maps.blocks import BlockMap
-from spaces.arrays.inputs import as_count
+from spaces.arrays.inputs import BlocksLike, as_count
 from spaces.product import nest
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep
@@ -27,9 +28,9 @@ _SAMPLINGS = ("importance", "uniform", "serial")
 def spdhg(
     problem: ProblemLike,
     *,
-    tau: Any = None,
-    sigma: Any = None,
-    sampling: Any = "importance",
+    tau: BlocksLike | None = None,
+    sigma: BlocksLike | None = None,
+    sampling: str | ArrayLike = "importance",
     seed: int = 0,
 ) -> FixedPointOperator:
     """SPDHG for min f(x) + Σ gᵢ(Lᵢx): each step updates x and one dual block, drawn with chance pᵢ.
@@ -76,7 +77,7 @@ def spdhg(
     return T.sampled(chances, seed=None if _is(sampling, "serial") else seed)
 
 
-def _is(sampling: Any, name: str) -> bool:
+def _is(sampling: object, name: str) -> bool:
     return isinstance(sampling, str) and sampling == name
 
 
@@ -88,7 +89,7 @@ def _as_tuple(sigma: Any, problem: Problem) -> Any:
     return tuple(sigma) if per_block else sigma
 
 
-def _chances(unit: Sweep, sampling: Any, norms: np.ndarray) -> Any:
+def _chances(unit: Sweep, sampling: object, norms: np.ndarray) -> Any:
     if not isinstance(sampling, str):
         return sampling
     if sampling not in _SAMPLINGS:
@@ -102,7 +103,7 @@ def _chances(unit: Sweep, sampling: Any, norms: np.ndarray) -> Any:
     return norms / [totals[kind] * len(totals) for kind in kinds]
 
 
-def _kind(operator: Any) -> type:
+def _kind(operator: object) -> type:
     """Return the class of the function inside any conjugates, weights and shifts."""
     inside = function_of(operator) or operator
     while isinstance(inside, Derived):

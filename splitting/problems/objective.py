@@ -1,7 +1,7 @@
 """Sorts the terms of an objective: which go by their prox, their conjugate or their gradient."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -116,7 +116,7 @@ class Assignment:
         return term._replace(map=L if has_prox else to_euclidean(target) @ L)
 
 
-def assign(objective: Any, *, smooth: bool = False, solves: bool = False) -> Assignment:
+def assign(objective: object, *, smooth: bool = False, solves: bool = False) -> Assignment:
     """Give each term a role.
 
     With `smooth`, every term with a Lipschitz gradient goes by that. With `solves`, a quadratic
@@ -245,13 +245,14 @@ def _refuse_turned_maps(terms: list[Term]) -> None:
     single = [term for term in terms if not isinstance(term.map, BlockMap)]
     shapes = [shape_of_space(t.map.domain) or shape_of_argument(t.function) for t in single]
     known = {shape: term for shape, term in zip(shapes[::-1], single[::-1], strict=True) if shape}
-    for term in single[::-1] if len(known) > 1 else ():
-        takes, gives = shape_of_space(term.map.domain), shape_of_space(term.map.codomain)
-        if takes != gives and gives in known:
-            raise ValueError(
-                f"The term {term!r} takes shape {takes}, but {known[gives]!r} takes shape {gives}. "
-                "The map of the first faces the wrong way: exchange `L` and its adjoint `L.H`."
-            )
+    if len(known) > 1:
+        for term in single[::-1]:
+            takes, gives = shape_of_space(term.map.domain), shape_of_space(term.map.codomain)
+            if takes != gives and gives in known:
+                raise ValueError(
+                    f"The term {term!r} takes shape {takes}, but {known[gives]!r} takes shape {gives}. "
+                    "The map of the first faces the wrong way: exchange `L` and its adjoint `L.H`."
+                )
 
 
 def _unknowns(terms: list[Term]) -> dict[Path, ArraySpace | None]:

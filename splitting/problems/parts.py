@@ -1,7 +1,5 @@
 """The operators of a problem as a method needs them, or an error that names a better method."""
 
-from typing import Any
-
 from operators import (
     BlockMap,
     Function,
@@ -15,15 +13,15 @@ from operators import (
 from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.envelopes import InfimalConvolution
 from operators.monotone.linear import as_monotone
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, Summand
 
 
-def operator_of(term: Any) -> MonotoneOperator:
+def operator_of(term: Summand | None) -> MonotoneOperator:
     """Return the subdifferential of a function, an operator as it is, or zero for None."""
     return as_monotone(Zero() if term is None else term, "term")
 
 
-def backward(term: Any, name: str, method: str) -> MonotoneOperator:
+def backward(term: Summand | None, name: str, method: str) -> MonotoneOperator:
     """Return the operator of a term that `method` takes by its prox."""
     A = operator_of(term)
     if not A.has_resolvent:
@@ -50,7 +48,7 @@ def dual(problem: Problem, method: str) -> MonotoneOperator:
     return operator_of(problem.g).inverse
 
 
-def smooth(term: Any, name: str, method: str) -> MonotoneOperator:
+def smooth(term: Summand | None, name: str, method: str) -> MonotoneOperator:
     """Return the operator of a term that `method` takes by its gradient."""
     B = operator_of(term)
     if not B.has_value:
@@ -97,7 +95,7 @@ def saddle_operator(F: MonotoneOperator, G: MonotoneOperator, problem: Problem) 
     return block([[F, problem.L.H], [-problem.L, G]])
 
 
-def outer_term(problem: Problem) -> Any:
+def outer_term(problem: Problem) -> Summand | None:
     """Return x ↦ g(Lx) as one term, or None where an operator g meets a true map."""
     L = problem.L
     if isinstance(problem.g, SeparableSum) and isinstance(L, BlockMap):

@@ -1,7 +1,7 @@
 """`Problem`: an objective with its terms sorted into the roles that methods give them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import attrs
@@ -20,6 +20,7 @@ from operators import (
 from operators.foundation.changes import Renewable
 from operators.foundation.display import as_html
 from operators.functions.mistakes import how_to_make_function, warn_of_lost_groups
+from operators.maps.base.linear_map import MapLike
 from operators.maps.devices import place
 from operators.maps.scalings import scaling
 from operators.monotone.blocks import block_diagonal
@@ -40,22 +41,22 @@ class Problem(Renewable):
     `g` and `L` mean Σ gᵢ(Lᵢx); `y` is then a tuple. `L` defaults to the identity.
     """
 
-    f: Any
-    g: Any
+    f: Summand | None
+    g: Summand | None
     L: LinearMap
-    h: Any
-    l: Any
+    h: Summand | None
+    l: Summand | None
 
     def __init__(
-        self, f: Any = None, g: Any = None, L: Any = None, h: Any = None, l: Any = None
+        self,
+        f: Summand | None = None,
+        g: Summand | Sequence[Summand] | None = None,
+        L: MapLike | Sequence[MapLike | None] | None = None,
+        h: Summand | None = None,
+        l: Summand | None = None,
     ) -> None:
-        if isinstance(g, (list, tuple)):
-            if isinstance(L, (list, tuple)):
-                L = [_as_map(M) for M in L]
-                for term, M in zip(g, L, strict=False):
-                    warn_of_lost_groups(term, M, stacklevel=2)
-            L = L if isinstance(L, LinearMap) else _stacked_maps(L, len(g))
-            g = _stacked_terms([_checked(term, f"g[{k}]") for k, term in enumerate(g)])
+        if isinstance(g, Sequence) and not isinstance(g, str):
+            g, L = _stacked(g, L)
         if g is None and (L is not None or l is not None):
             raise ValueError(
                 "`L` and `l` belong to `g`, but there is no `g`. Pass one, or drop them."
@@ -68,7 +69,7 @@ class Problem(Renewable):
         warn_of_lost_groups(g, self.L, stacklevel=2)
 
     @staticmethod
-    def of(what: Any, *, smooth: bool = False) -> "Problem":
+    def of(what: "ProblemLike", *, smooth: bool = False) -> "Problem":
         """Return a problem as it is, or split an objective.
 
         As many plain terms as have a joint prox go to `f`, and the others are dualised. Terms
@@ -87,7 +88,9 @@ class Problem(Renewable):
         parts = [f"{name}(x)" for name in "fh" if name in named]
         is_inclusion = any(isinstance(term, MonotoneOperator) for term in named.values())
         if self.g is not None:
-            parts.append(f"{'L*' * is_inclusion}{'g' if self.l is None else '(g □ l)'}(Lx)")
+            parts.append(
+                f"{'L*' if is_inclusion else ''}{'g' if self.l is None else '(g □ l)'}(Lx)"
+            )
             named["L"] = self.L
         lines = [f"  {name} = {term!r}".replace("\n", "\n      ") for name, term in named.items()]
         goal = "find 0 ∈" if is_inclusion else "minimise"
@@ -143,7 +146,7 @@ def _as_map(L: Any) -> LinearMap:
     return Identity() if L is None else scaling(L, "L") if is_number(L) else linear(L)
 
 
-def _checked(term: Any, name: str) -> Any:
+def _checked(term: object, name: str) -> Any:
     if term is None or isinstance(term, (Function, MonotoneOperator)):
         return term
     kind = term if isinstance(term, type) else type(term)
@@ -153,7 +156,17 @@ def _checked(term: Any, name: str) -> Any:
     )
 
 
-def _stacked_maps(maps: Any, count: int) -> LinearMap | None:
+def _stacked(terms: Sequence[Summand], maps: object) -> tuple[Summand | None, LinearMap | None]:
+    """Return lists of terms and maps as one term on a tuple, and one map into it."""
+    if isinstance(maps, (list, tuple)):
+        maps = [_as_map(M) for M in maps]
+        for term, M in zip(terms, maps, strict=False):
+            warn_of_lost_groups(term, M, stacklevel=3)
+    L = maps if isinstance(maps, LinearMap) else _stacked_maps(maps, len(terms))
+    return _stacked_terms([_checked(term, f"g[{k}]") for k, term in enumerate(terms)]), L
+
+
+def _stacked_maps(maps: object, count: int) -> LinearMap | None:
     maps = [None] * count if maps is None else maps
     if not isinstance(maps, (list, tuple)) or len(maps) != count:
         raise ValueError(f"`g` has {count} terms, so `L` must be a list of as many maps.")

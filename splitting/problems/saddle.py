@@ -1,12 +1,12 @@
 """`SaddleProblem`: min over x, max over y, of f(x) + h(x) + K(x, y) − g*(y)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
 
 from operators import Function, Identity, MonotoneOperator, SeparableSum, Zero
-from operators.couplings.coupling import Coupling
+from operators.couplings.coupling import Coupling, CouplingLike
 from operators.couplings.nonlinear import NonlinearComposed
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import Scaled
@@ -14,7 +14,7 @@ from operators.functions.calculus.sums import summands
 from operators.monotone.blocks import block_diagonal
 from spaces.trust import built_in
 from splitting.problems import parts
-from splitting.problems.problem import Problem
+from splitting.problems.problem import Problem, ProblemLike, Summand
 
 
 @built_in
@@ -27,18 +27,18 @@ class SaddleProblem:
     is an assumed bound on the norm of the dual blocks of each nonlinear term, for certificates.
     """
 
-    f: Any
+    f: Summand | None
     K: Coupling
-    g_conj: Any
-    h: Any
+    g_conj: Summand | None
+    h: Summand | None
 
     def __init__(
         self,
-        f: Any = None,
-        K: Any = None,
-        g_conj: Any = None,
+        f: Summand | Sequence[Summand] | None = None,
+        K: CouplingLike | None = None,
+        g_conj: Summand | Sequence[Summand] | None = None,
         *,
-        h: Any = None,
+        h: Summand | None = None,
         dual_bound: float | None = None,
     ) -> None:
         if K is None:
@@ -53,7 +53,9 @@ class SaddleProblem:
         )
 
     @staticmethod
-    def of(what: Any, *, dual_bound: float | None = None) -> "SaddleProblem":
+    def of(
+        what: "SaddleProblem | ProblemLike", *, dual_bound: float | None = None
+    ) -> "SaddleProblem":
         """Return a saddle problem as it is, or the one for an objective or a `Problem`.
 
         Each term `g @ L` or `g @ N` of an objective gets a dual block, in their order.
@@ -99,7 +101,7 @@ class SaddleProblem:
         return f"min max {primal}{self.K!r}(x, y){dual}"
 
 
-def is_nonlinear(objective: Any) -> bool:
+def is_nonlinear(objective: object) -> bool:
     """Say whether an objective has a term `g @ N`."""
     return isinstance(objective, Function) and _has_nonlinear_map(objective)
 
@@ -118,11 +120,11 @@ def _atoms(f: Function) -> Iterator[tuple[Function, Any]]:
         elif term.outer.has_conjugate_prox and not isinstance(term.outer, Composed):
             yield term.outer, term.inner
         else:
-            inner: Any = term.inner
+            inner: object = term.inner
             yield from ((g, inner if K is None else K @ inner) for g, K in _atoms(term.outer))
 
 
-def _checked(term: Any, name: str) -> Any:
+def _checked(term: object, name: str) -> Any:
     if isinstance(term, (list, tuple)) and term:
         terms = [_checked(part, f"{name}[{k}]") or Zero() for k, part in enumerate(term)]
         are_functions = all(isinstance(part, Function) for part in terms)

@@ -18,17 +18,18 @@ from spaces.trust import is_built_in
 from splitting.solving.result import Result
 
 
-def team_of(*inputs: Any) -> Team:
+def team_of(*inputs: object) -> Team:
     """Return the ranks over which the inputs are spread."""
-    for item in _contents(inputs, set()) if "pylops_mpi" in sys.modules else ():
-        if is_distributed(item):
-            return Ranks.of(item.base_comm)
-        if layout := item if isinstance(item, Layout) else layout_of(item):
-            return layout.team
+    if "pylops_mpi" in sys.modules:
+        for item in _contents(inputs, set()):
+            if is_distributed(item):
+                return Ranks.of(item.base_comm)
+            if layout := item if isinstance(item, Layout) else layout_of(item):
+                return layout.team
     return ALONE
 
 
-def require_agreement(team: Team, inputs: tuple[Any, ...], **options: Any) -> None:
+def require_agreement(team: Team, inputs: tuple[object, ...], **options: object) -> None:
     """Refuse options, numbers and plain arrays that differ from rank to rank."""
     if team.size == 1:
         return

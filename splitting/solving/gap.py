@@ -1,6 +1,6 @@
 """The duality gap, read from the structure of an inclusion."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from operators import Function
 from operators.foundation.formulas import Unavailable
@@ -35,7 +35,7 @@ class Part(NamedTuple):
         return v if self.space is None or is_slope == self.inverted else self.space.lowered(v)
 
 
-def duality_gap(T: Method, x: Any, y: Any) -> float | None:
+def duality_gap(T: Method, x: object, y: object) -> float | None:
     """Return the gap for A + B = ∂φ + S with S skew, or None if the parts are not known.
 
     It is Σ φᵢ(zᵢ) + φᵢ*(−(Sz)ᵢ). For min f(x) + g(Lx) that is the primal value minus the dual.
@@ -45,8 +45,9 @@ def duality_gap(T: Method, x: Any, y: Any) -> float | None:
     parts, rows = form
     values = Values()
     for side, packed in ((T.roles.primal, x), (T.roles.dual, y)):
-        for path, block in leaves(packed) if side else ():
-            values[side[path], 0] = block
+        if side:
+            for path, block in leaves(packed):
+                values[side[path], 0] = block
     total = 0.0
     try:
         for k, part in parts.items():

@@ -1,9 +1,12 @@
 """Matplotlib, which is optional and slow to import."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def axes(given: Any) -> Any:
+def axes(given: "Axes | None") -> "Axes":
     """Return `given`, or the axes of a new figure."""
     if given is not None:
         return given

@@ -1,12 +1,12 @@
 """Moves a direction into polyhedral cones exactly, by linear solves, where maps are matrices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from operators.maps.solves.entries import diagonal_matrix
 from operators.maps.solves.factorisation import NormalEquations
+from spaces.arrays.backend import Stored
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
@@ -19,7 +19,7 @@ _DAMPING = 1e-13
 
 
 def polished(
-    matrix: Any, d: np.ndarray, own: Projection, of_image: Projection, error: float
+    matrix: Stored, d: np.ndarray, own: Projection, of_image: Projection, error: float
 ) -> np.ndarray | None:
     """Return a d in its `own` cone whose image misses its cone by `error` of its terms, or None.
 

@@ -4,16 +4,20 @@ import functools
 import html
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 
+from operators.foundation.display import counted
 from spaces.arrays.backend import Array
 from splitting.certificates.certificate import Certificate
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sealed import SealedData
 from splitting.roles import Roles
 from splitting.solving.plotting import axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Check(NamedTuple):
@@ -87,7 +91,7 @@ class Result:
         """Return the updates that ran and, for the default solver, why they were chosen."""
         return self.method.explain()
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the residual against the iteration on Matplotlib axes, and return them."""
         ax = axes(ax)
         shown = [check for check in self.history if 0 < check.residual < math.inf]
@@ -98,7 +102,7 @@ class Result:
 
     @property
     def _summary(self) -> str:
-        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        steps = counted(self.iterations, "iteration")
         residual = "" if self.residual == math.inf else f", residual {self.residual:.3g}"
         return f"{self.status} after {steps}{residual} ({self.engine} engine, {self.seconds:.3g} s)"
 

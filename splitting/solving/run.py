@@ -10,6 +10,7 @@ import attrs
 
 from spaces.arrays.backend import copy
 from spaces.distributed.team import ALONE
+from splitting.engines.machine import Record
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.state import State
 from splitting.solving import advice
@@ -169,7 +170,7 @@ class Run:
         if not self._is_measured:
             self.state.residual = self.state.next_residual()
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> Record:
         """Return what the stopping rules remember, as plain data."""
         return {"growth": attrs.asdict(self._growth), "seen": attrs.asdict(self._seen)}
 

@@ -5,14 +5,14 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from operators.functions.base import Function
 from operators.maps.axis import is_unfitted
 from operators.maps.wrap import maps_in
 from operators.monotone.resolvent import Resolvent
 from spaces.arrays.backend import Array, Shaped, shape_of
-from spaces.arrays.inputs import as_array, as_count, as_number, is_number
+from spaces.arrays.inputs import BlocksLike, as_array, as_count, as_number, is_number
 from splitting.certificates.certificate import UncertifiedWarning
 from splitting.iteration.base import FixedPointOperator, as_operator
 from splitting.iteration.sealed import SealedData, as_it_stands
@@ -34,13 +34,13 @@ Solvable: TypeAlias = Function | Problem | SaddleProblem | FixedPointOperator | 
 
 def solve(
     what: Solvable,
-    x0: Any = None,
-    y0: Any = None,
+    x0: BlocksLike | Result | None = None,
+    y0: BlocksLike | None = None,
     *,
     tol: float = 1e-4,
     max_iter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
     average: bool = False,
     engine: str = "auto",
@@ -104,7 +104,7 @@ def solve(
 
 
 def _drive(
-    run: Run, saver: Checkpoint | None, callback: Callable[[Result], Any] | None, bar: Progress
+    run: Run, saver: Checkpoint | None, callback: Callable[[Result], object] | None, bar: Progress
 ) -> bool:
     """Advance `run` to its end, and say whether that was Ctrl-C."""
     state, team = run.state, run.team
@@ -141,8 +141,8 @@ def _drive(
 
 def iterate(
     what: Solvable,
-    x0: Any = None,
-    y0: Any = None,
+    x0: BlocksLike | Result | None = None,
+    y0: BlocksLike | None = None,
     *,
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -174,14 +174,14 @@ def iterate(
     return snapshots()
 
 
-def _is_true(answer: Any) -> bool:
+def _is_true(answer: object) -> bool:
     """Only True stops a run, so that a callback may end in a call such as `file.write(...)`."""
     return answer is True or (
         isinstance(answer, Shaped) and answer.shape == () and str(answer) == "True"
     )
 
 
-def _seconds(value: Any, name: str) -> float:
+def _seconds(value: object, name: str) -> float:
     never = value is None or (is_number(value) and value == math.inf)
     return math.inf if never else as_number(value, name, at_least=0)
 
@@ -195,15 +195,19 @@ def _as_given(what: Solvable, x0: Array) -> Solvable:
     return what
 
 
-def _method(what: Solvable, average: Any) -> FixedPointOperator:
+def _method(what: Solvable, average: object) -> FixedPointOperator:
     if average not in (True, False):
         raise TypeError(f"`average` must be True or False, not {average!r}.")
-    T = what if isinstance(what, FixedPointOperator) else default_method(what)
+    T = (
+        as_operator(what)
+        if isinstance(what, (FixedPointOperator, Resolvent))
+        else default_method(what)
+    )
     return T.averaged() if average else T
 
 
 def _limits(
-    T: FixedPointOperator, tol: Any, max_iter: Any, time_limit: Any, check_every: Any
+    T: FixedPointOperator, tol: object, max_iter: object, time_limit: object, check_every: object
 ) -> Limits:
 
     return Limits(

@@ -12,7 +12,7 @@ from operators.maps.base import LinearMap
 from operators.metrics.generator import Generator
 from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array
-from spaces.arrays.inputs import as_array
+from spaces.arrays.inputs import BlocksLike, as_array
 from spaces.product import Path, nest, unnest
 from splitting.iteration.interface import Method
 from splitting.iteration.sealed import SealedData
@@ -30,7 +30,7 @@ class StartingPoint:
     others: Mapping[int, Array] = attrs.field(factory=dict)
 
     @staticmethod
-    def of(T: Method, x0: Any, y0: Any) -> "StartingPoint":
+    def of(T: Method, x0: BlocksLike | Result | None, y0: BlocksLike | None) -> "StartingPoint":
         """Return what the arguments `x0` and `y0` of `solve` mean."""
         if isinstance(x0, (Function, LinearMap, MonotoneOperator)) or inspect.isroutine(x0):
             raise TypeError(
@@ -43,7 +43,7 @@ class StartingPoint:
         return start if y0 is None else attrs.evolve(start, y=y0)
 
     @staticmethod
-    def after(T: Method, x: Any, y: Any, others: Mapping[int, Array]) -> "StartingPoint":
+    def after(T: Method, x: object, y: object, others: Mapping[int, Array]) -> "StartingPoint":
         """Return an earlier run's blocks, without those that T splits in another way."""
         start = StartingPoint(_side_inside(T, x, T.roles.primal, "x0"), None)
         try:  # If x is at fault, the start of the run says so.

@@ -1,5 +1,9 @@
 """What a person at the prompt sees and does: the progress bar and Ctrl-C."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 import contextlib
 import math
 import signal
@@ -7,7 +11,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
 
 # A run shorter than this shows no bar.
 _PATIENCE = 2.0
@@ -47,7 +50,7 @@ class Progress:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._next = 0.0 if wanted else _PATIENCE if wanted is None and watched else math.inf
         self._total, self._keep = total, bool(wanted)
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def show(self, iteration: int, residual: float, seconds: float, *, last: bool = False) -> None:
         if seconds < self._next and not (last and self._bar is not None):

@@ -35,6 +35,6 @@ class Displacement:
             peaks.update(size=max(peaks["size"], size), move=max(peaks["move"], apart, *others))
             plain = relative(apart, max(size, unaided_floor(peaks["size"], rounding)))
             beyond_rounding = max(apart - 4 * rounding * size, 0.0)
-            return max(plain, relative(beyond_rounding, peaks["move"]) * self.of_steps)
+            return max(plain, relative(beyond_rounding, peaks["move"])) if self.of_steps else plain
 
         return read

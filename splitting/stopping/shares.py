@@ -194,12 +194,13 @@ class Block:
         """
         noise = negligible(self.space) * terms
         rounding = _rounding(self.space) * reach / math.sqrt(self.space.size)
-        for f in cost_terms(self.term) if self.term is not None else []:
-            if (smoothness := f.smoothness_bound) is None:
-                noise += rounding * (f.sizes(self.space.shape).value or self._slope(f, reach))
-            else:
-                stall = max(_STALL * reach / math.sqrt(self.space.size), 2 * rounding)
-                noise += smoothness.value * stall**2 / 2
+        if self.term is not None:
+            for f in cost_terms(self.term):
+                if (smoothness := f.smoothness_bound) is None:
+                    noise += rounding * (f.sizes(self.space.shape).value or self._slope(f, reach))
+                else:
+                    stall = max(_STALL * reach / math.sqrt(self.space.size), 2 * rounding)
+                    noise += smoothness.value * stall**2 / 2
         return noise
 
     def _slope(self, F: Function, reach: float) -> float:

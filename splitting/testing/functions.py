@@ -11,6 +11,7 @@ from operators.foundation.formulas import Unavailable
 from operators.maps.base import Combination
 from spaces.arrays.backend import Array, namespace
 from spaces.arrays.opaque import Opaque
+from spaces.graph.routine import handed_out
 from splitting.testing.resolvents import (
     Sample,
     check_engine,
@@ -64,7 +65,7 @@ def check_function(
 
 
 def _value(f: Function, x: Array) -> float:
-    return float(f(x.shown() if isinstance(x, Opaque) else x))
+    return float(f(handed_out(x) if isinstance(x, Opaque) else x))
 
 
 def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:

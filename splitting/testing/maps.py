@@ -6,7 +6,7 @@ import warnings
 import attrs
 
 from operators import LinearMap, SquaredL2, linear
-from operators.maps.wrap import MapLike
+from operators.maps.base.linear_map import MapLike
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, dtype_of, is_complex, namespace
 from spaces.handover import taken

@@ -52,9 +52,10 @@ def check_monotone(
         points = [resolve(trial.random(), step) for step in (1.0, 2.0, 4.0)]
     points += [0.9 * x for x in points]  # Close pairs see the steepest part of the graph.
     images = [trial.call(value, x, "the operator") for x in points]
-    for x, image in zip(points, images, strict=True) if A.has_resolvent else ():
-        law = "x is not the resolvent of x + step·Ax"
-        trial.same(resolve(x + 0.7 * image, 0.7), x, norm(image), law)
+    if A.has_resolvent:
+        for x, image in zip(points, images, strict=True):
+            law = "x is not the resolvent of x + step·Ax"
+            trial.same(resolve(x + 0.7 * image, 0.7), x, norm(image), law)
     for (x, a), (z, b) in itertools.combinations(zip(points, images, strict=True), 2):
         _check_pair(trial, A, x - z, a - b, trial.norm(a) + trial.norm(b))
 

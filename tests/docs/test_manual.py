@@ -45,3 +45,12 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in sp.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
     assert [name for name in sp.__all__ if not getattr(sp, name).__doc__] == []
+
+
+def test_steps_stay_level_on_finer_meshes_only_in_the_h1_inner_product(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/examples")
+    coarse, fine = map(importlib.import_module("finite_elements").solutions, (3, 5))
+    assert all(result.converged for result in (*coarse, *fine))
+    assert fine[0].iterations <= 1.3 * coarse[0].iterations
+    assert fine[1].iterations >= 3 * coarse[1].iterations
+    assert abs(fine[0].x - fine[1].x).max() < 1e-3 * abs(fine[0].x).max()

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import attrs
 
@@ -25,9 +24,10 @@ from operators.maps.axis import fitted, is_unfitted
 from operators.maps.base import Combination, LinearMap, Terms
 from operators.maps.scalings import is_scaling
 from operators.maps.spectra import has_opaque_side
-from spaces import ProductSpace
+from spaces import ProductSpace, Space
 from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, is_complex
+from spaces.arrays.inputs import BlocksLike
 from spaces.trust import built_in
 
 
@@ -57,7 +57,7 @@ class Composed(Function, Nested):
             )
         self.outer.check_shape(shape)
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: BlocksLike) -> float:
         if self.on_blocks or has_opaque_side(self.inner):
             return float(self.outer(self.inner(x)))
         return Function.__call__(self, x)
@@ -73,7 +73,7 @@ class Composed(Function, Nested):
         inside = self.outer if self.inner.domain is not None else self.outer.expanded(shape)
         return self if inside is self.outer else inside @ self.inner
 
-    def operands(self) -> Iterable[Any]:
+    def operands(self) -> Iterable[object]:
         return [self.outer, self.inner]
 
     @property
@@ -81,7 +81,7 @@ class Composed(Function, Nested):
         return [self.outer]
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.outer.space if self.inner.domain is None else self.inner.domain
 
     @functools.cached_property
@@ -107,7 +107,7 @@ class Composed(Function, Nested):
             z = z + self.inner.apply(y - self._euclidean.apply(z, adjoint=True)) * (1 / frame)
         return z
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         image = self.inner.apply(x)
         if self.on_blocks or not self.outer.is_indicator:
             return self.outer.value(xp, image)
@@ -142,7 +142,7 @@ class Composed(Function, Nested):
         z = self.outer.resolve_conjugate(self.inner.apply(v) * (1 / frame), step / frame, weight)
         return self._euclidean.apply(z, adjoint=True)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         if frame := self._frame:
             z = self._coefficients(y, frame)
             outside = indicator(length(self._euclidean.apply(z, adjoint=True) - y), length(y), y)

@@ -105,7 +105,7 @@ class Scaled(Derived):
 
     weight: float
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self.weight * self.function.value(xp, x)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
@@ -128,7 +128,7 @@ class Scaled(Derived):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.weight * self.function.derivative(x)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self.weight * self.function.conjugate_value(xp, y / self.weight)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -194,7 +194,7 @@ class Dual(Derived):
             raise Unavailable(f"{self.function!r} is not convex, so it is not its own biconjugate.")
         return self.function
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self.function.conjugate_value(xp, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
@@ -203,7 +203,7 @@ class Dual(Derived):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.function.conjugate_derivative(x)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self.conjugate.value(xp, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:

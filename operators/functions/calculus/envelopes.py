@@ -1,7 +1,6 @@
 """Infimal convolutions, and the Moreau envelope among them."""
 
 import functools
-from typing import Any
 
 import attrs
 
@@ -49,7 +48,7 @@ def infimal_convolution(g: Function, l: Function) -> Function:
     return InfimalConvolution(g.conjugate + l.conjugate, g, l)
 
 
-def _convex(f: Any, name: str) -> Function:
+def _convex(f: Function, name: str) -> Function:
     if not isinstance(f, Function):
         raise TypeError(f"`{name}` must be a Function, not {type(f).__name__}.")
     if not f.convex:
@@ -92,7 +91,7 @@ class Envelope(Derived):
         """‖·‖²/(2μ)."""
         return SquaredL2() / self.mu
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         p = self.function.resolve(x, self.mu)
         own = 0.0 if self.function.is_indicator else float(self.function.value(xp, p))
         return own + float(inner(x - p, x - p)) / (2 * self.mu)
@@ -112,7 +111,7 @@ class Envelope(Derived):
         # This is (x − prox(x))/μ without the cancellation at small μ.
         return self.function.resolve_conjugate(x * (1 / self.mu), 1 / self.mu)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return float(self.function.conjugate_value(xp, y)) + float(inner(y, y)) * self.mu / 2
 
     def conjugate_entry_values(self, xp: Namespace, y: Array) -> Array:

@@ -9,6 +9,7 @@ from operators.foundation.bounds import Bound
 from operators.foundation.nesting import Nested
 from operators.functions.base import Function
 from spaces.arrays.backend import Array, Namespace
+from spaces.arrays.inputs import BlocksLike
 from spaces.product import as_parts
 from spaces.trust import built_in
 
@@ -27,23 +28,23 @@ class SeparableSum(Function, Nested):
 
     terms: tuple[Function, ...] = attrs.field(converter=_as_terms)
 
-    def _pairs(self, x: Any, name: str = "x") -> Iterable[tuple[Function, Any]]:
+    def _pairs(self, x: object, name: str = "x") -> Iterable[tuple[Function, Any]]:
         return zip(self.terms, as_parts(x, len(self.terms), name), strict=True)
 
     def __call__(self, x: Any) -> float:
         return sum(term(part) for term, part in self._pairs(x))
 
-    def prox(self, v: Any, step: Any = 1.0) -> tuple[Array, ...]:
+    def prox(self, v: BlocksLike, step: BlocksLike = 1.0) -> tuple[Array, ...]:
         count = len(self.terms)
         steps = as_parts(step if isinstance(step, tuple) else [step] * count, count, "step")
         return tuple(
             f.prox(part, t) for (f, part), t in zip(self._pairs(v, "v"), steps, strict=True)
         )
 
-    def value(self, xp: Namespace, x: Any) -> float:
+    def value(self, xp: Namespace, x: object) -> float:
         return sum(float(term.value(xp, part)) for term, part in self._pairs(x))
 
-    def derivative(self, x: Any) -> tuple[Array, ...]:
+    def derivative(self, x: object) -> tuple[Array, ...]:
         return tuple(term.derivative(part) for term, part in self._pairs(x))
 
     @property
@@ -91,5 +92,5 @@ class SeparableSum(Function, Nested):
         return all(term.has_gradient for term in self.terms)
 
     def __repr__(self) -> str:
-        more = f", and {len(self.terms) - 6} more" * (len(self.terms) > 6)
+        more = f", and {len(self.terms) - 6} more" if len(self.terms) > 6 else ""
         return f"SeparableSum([{', '.join(map(repr, self.terms[:6]))}{more}])"

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import attrs
 
@@ -28,8 +27,9 @@ class Shifted(Derived):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        for datum in self.function.data() if self._datum.shape else ():
-            datum.check_fits(self._datum.shape, "the shift `b`")
+        if self._datum.shape:
+            for datum in self.function.data():
+                datum.check_fits(self._datum.shape, "the shift `b`")
 
     @property
     def _datum(self) -> Datum:
@@ -47,7 +47,7 @@ class Shifted(Derived):
         inside = self.function.expanded(shape)
         return self if inside is self.function else inside.shifted(self.b)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return value_near(self.function, xp, x - operand(self.b, x), length(x))
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
@@ -60,7 +60,7 @@ class Shifted(Derived):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.function.derivative(x - operand(self.b, x))
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return float(self.function.conjugate_value(xp, y)) + pairing(self.b, y)
 
     def conjugate_entry_values(self, xp: Namespace, y: Array) -> Array:
@@ -106,7 +106,7 @@ class Shifted(Derived):
         return f"{bracketed(self.function)}.shifted({brief(self.b)})"
 
 
-def value_near(f: Function, xp: Namespace, x: Array, scale: float) -> Any:
+def value_near(f: Function, xp: Namespace, x: Array, scale: float) -> float:
     """Return f(x), where x was computed with the rounding of numbers of size `scale`."""
     value = f.value(xp, x)
     if f.is_indicator and f.has_prox and value > 0:

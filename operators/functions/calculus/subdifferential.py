@@ -24,7 +24,7 @@ from operators.monotone.base import MonotoneOperator
 from operators.monotone.calculus import Inverse, as_factor
 from operators.monotone.linear import LinearOperator, as_monotone
 from operators.pieces import Piece
-from spaces import ArraySpace
+from spaces import ArraySpace, Space
 from spaces.array import gram_space
 from spaces.arrays.backend import Array, Namespace, Shape, extremes, like
 from spaces.product import Path, as_parts
@@ -151,7 +151,7 @@ class Subdifferential(MonotoneOperator, Composite):
         return self.of.convex
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.of.space
 
     @property

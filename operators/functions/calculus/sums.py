@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 
@@ -24,6 +24,7 @@ from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms, accumulate
 from operators.maps.scalings import is_scaling, scaling_entries, scaling_range
 from spaces.arrays.backend import Array, Namespace, Shape
+from spaces.arrays.inputs import BlocksLike
 from spaces.trust import built_in
 
 
@@ -47,7 +48,7 @@ class Sum(Function, Composite):
 
     terms: tuple[Function, ...]
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: BlocksLike) -> float:
         # A constant has no argument to check, and may stand beside terms that take a tuple.
         return sum(
             term.level if isinstance(term, Constant) else float(term(x)) for term in self.terms
@@ -88,7 +89,7 @@ class Sum(Function, Composite):
             return None
         return _Reduction(quadratic, curvature, other, list(boxes))
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return sum(float(term.value(xp, x)) for term in self.terms)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
@@ -124,7 +125,7 @@ class Sum(Function, Composite):
         parts = self._reduction
         return parts.other if parts and not parts.curvature and not parts.boxes else None
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         if self.hessian() is not None:
             return quadratic_conjugate(self, xp, y)
         if self._tilted is None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -85,7 +85,7 @@ class Weighted(Derived):
     def entry_values(self, xp: Namespace, x: Array) -> Array:
         return self._select(xp, self._positive(xp, x) * self.function.entry_values(xp, x), 0.0)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return xp.sum(self.entry_values(xp, x))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
@@ -100,7 +100,7 @@ class Weighted(Derived):
         size = xp.max(xp.abs(y), axis=axes, keepdims=True) if axes else xp.abs(y)
         return self._select(xp, values, xp.where(size > 0, math.inf, size))
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return xp.sum(self.conjugate_entry_values(xp, y))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -158,7 +158,7 @@ class Weighted(Derived):
         return f"{brief(self.weights)} * {self.function!r}"
 
 
-def weigh(f: Function, weights: Array, given: Any) -> Function:
+def weigh(f: Function, weights: Array, given: object) -> Function:
     """Return `f` with nonnegative `weights`, made from `given`, joined with any that it has."""
     if isinstance(f, Weighted):
         result = derived_from(Weighted(f.function, f.weights * weights), seals_on(f))

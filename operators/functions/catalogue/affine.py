@@ -4,9 +4,10 @@ import functools
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
+from numpy.typing import ArrayLike
 
 from operators.foundation.data import Datum, Role, Sizes, brief, norm_over
 from operators.functions.base import Catalogued, Function
@@ -23,10 +24,11 @@ from operators.functions.helpers.arithmetic import (
 )
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import LinearMap
+from operators.maps.base.linear_map import MapLike
 from operators.maps.scalings import is_scaling, scaling_entries
 from operators.maps.solves.systems import InexactSolveWarning, LinearSystem
 from operators.maps.wrap import linear
-from spaces import ArraySpace
+from spaces import ArraySpace, Space
 from spaces.arrays.backend import (
     Array,
     Namespace,
@@ -41,7 +43,7 @@ from spaces.graph.primitives import inner
 from spaces.trust import built_in
 
 
-def _as_bound(value: Any) -> float:
+def _as_bound(value: object) -> float:
     bound = as_data(value, "lo` or `hi", real=True, allow_infinite=True)
     if shape_of(bound):
         raise TypeError(
@@ -88,14 +90,14 @@ class Slab(Catalogued):
             nearest = xp.minimum(nearest, factor * self.hi)
         return normal * (height - nearest)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return indicator(length(self._excess(xp, x)), length(x), x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         x = v - self._excess(xp, v)
         return x - self._excess(xp, x)  # Removes the rounding that a distant v leaves.
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self.support_ray(xp, y).value_at(y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -125,12 +127,12 @@ class Slab(Catalogued):
         return f"Slab({brief(self.a)}, {self.lo:.6g}, {self.hi:.6g})"
 
 
-def HalfSpace(a: Any, b: float = 0.0) -> Function:
+def HalfSpace(a: ArrayLike, b: float = 0.0) -> Function:
     """Return the indicator of Re⟨a, x⟩ ≤ b."""
     return Slab(a, -math.inf, as_number(b, "b"))
 
 
-def _as_equations(A: Any) -> LinearMap:
+def _as_equations(A: MapLike) -> LinearMap:
     L = linear(A)
     if not isinstance(L.domain, ArraySpace) or not isinstance(L.codomain, ArraySpace):
         raise TypeError("`A` must map arrays of one shape to arrays. Else write `Point(b) @ A`.")
@@ -201,14 +203,14 @@ class AffineSet(Catalogued):
         rest = r - self.A.apply(x)  # AA* squares the condition number; a second solve repairs that.
         return x + self.A.apply(system.solve(rest, coefficients, 0.0 * r), adjoint=True)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         residual = self.A.apply(x) - operand(self.b, x)
         return indicator(length(residual), self.A.norm() * length(x), x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return v - self.conjugate_formula(xp, v, 1.0, 1.0)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self.support_ray(xp, y).value_at(y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -228,5 +230,5 @@ class AffineSet(Catalogued):
         return remote([self._datum, *self.A.data()])
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.A.domain

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -33,11 +33,11 @@ class Ball(Catalogued):
     is_indicator: ClassVar[bool] = True
     supercoercive: ClassVar[bool] = True
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         """Return ‖x‖."""
         return self.dual.dual_norm(xp, x)
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         """Return the dual norm of y."""
         return self.dual.norm(xp, y)
 
@@ -48,7 +48,7 @@ class Ball(Catalogued):
     def _clip(self, xp: Namespace, v: Array, factor: Array) -> Array:
         return self.project(xp, v, factor * self.radius) if self.radius else xp.zeros_like(v)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         distance = float(self.norm(xp, x - operand(self.center, x)))
         return indicator(distance - self.radius, self.radius + float(self.norm(xp, x)), x)
 
@@ -56,7 +56,7 @@ class Ball(Catalogued):
         center = operand(self.center, v)
         return center + self._clip(xp, v - center, 1.0)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self.radius * float(self.dual_norm(xp, y)) + pairing(self.center, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -104,7 +104,7 @@ class LInfBall(Ball):
         distance = xp.abs(x - operand(self.center, x))
         return entry_indicator(xp, distance - self.radius, self.radius + xp.abs(x))
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return xp.sum(self.entry_values(xp, x))
 
     def conjugate_entry_values(self, xp: Namespace, y: Array) -> Array:
@@ -121,13 +121,13 @@ class NuclearBall(Ball):
     def check_shape(self, shape: Shape) -> None:
         NuclearNorm().check_shape(shape)
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         return NuclearNorm().norm(xp, x)
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         return NuclearNorm().dual_norm(xp, y)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         # Each singular value that should be zero brings its own rounding.
         scale = (self.radius + float(L2().norm(xp, x))) * math.sqrt(min(x.shape[-2:]))
         return indicator(float(self.norm(xp, x - operand(self.center, x))) - self.radius, scale, x)

@@ -64,11 +64,11 @@ class Given(Catalogued):
 
     name: str
     given_prox: Callable[[Array, Array], Array]
-    given_value: Callable[[Array], Any] | None
+    given_value: Callable[[Array], float] | None
     convex: bool
     separable: bool = False
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         if self.given_value is None:
             raise Unavailable(f"{self!r} has no value. `from_prox` takes one as `value`.")
         return self.given_value(copy(x))
@@ -90,7 +90,7 @@ class Given(Catalogued):
 
 
 def from_prox(
-    prox: Any,
+    prox: Callable[[Array, Array], Array] | PyProximalOperator,
     value: Callable[[Array], float] | None = None,
     *,
     convex: bool = True,
@@ -115,7 +115,7 @@ def from_prox(
     return Given(_label("from_prox", prox, name), prox, value, bool(convex), bool(separable))
 
 
-def from_pyproximal(op: Any, *, convex: bool | None = None) -> Function:
+def from_pyproximal(op: _HasProx, *, convex: bool | None = None) -> Function:
     """Return a PyProximal operator as a function. It sees its argument flattened.
 
     PyProximal's own convex classes count as convex; for any other say `convex=True` if it is.

@@ -2,7 +2,7 @@
 
 import abc
 import operator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -31,13 +31,13 @@ class Cone(Catalogued):
     def project_polar(self, xp: Namespace, v: Array) -> Array:
         """Return v − project(v), without the cancellation."""
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return indicator(length(self.project_polar(xp, x)), length(x), x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return self.project(xp, v)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return indicator(length(self.project(xp, y)), length(y), y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:

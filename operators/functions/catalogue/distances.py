@@ -1,7 +1,7 @@
 """Distances to a convex set."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -15,7 +15,7 @@ from spaces.arrays.backend import Array, Namespace, Shape
 from spaces.trust import built_in
 
 
-def _as_set(C: Any) -> Function:
+def _as_set(C: Function) -> Function:
     if not (isinstance(C, Function) and C.is_indicator and C.convex and C.has_prox):
         raise TypeError(
             f"`C` must be the indicator of a convex set with a projection, such as `Box(0, 1)`, "
@@ -48,13 +48,13 @@ class Distance(Catalogued):
     def check_shape(self, shape: Shape) -> None:
         self.C.check_shape(shape)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return length(x - self.C.resolve(x, 1.0))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return v - project_l2_ball(xp, v - self.C.resolve(v, 1.0), step)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return indicator(length(y) - 1, 1.0, y) + float(self.C.conjugate_value(xp, y))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:

@@ -1,7 +1,7 @@
 """The Poisson likelihood as a smooth term. Its gradient is not Lipschitz, but suits Burg's entropy."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -27,7 +27,7 @@ class InteriorKL(Catalogued):
     def parts(self) -> Iterable[Function]:
         return [self.function]
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self.function.value(xp, x)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -35,11 +35,11 @@ class Norm(Catalogued):
     full_domain: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         """Return ‖x‖."""
 
     @abc.abstractmethod
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         """Return the dual norm of y."""
 
     @abc.abstractmethod
@@ -55,7 +55,7 @@ class Norm(Catalogued):
         """The point at which the function is zero."""
         return getattr(self, "b", 0.0)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self.norm(xp, x - operand(self.shift, x))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
@@ -64,7 +64,7 @@ class Norm(Catalogued):
         # Inside the ball the bracket is exactly zero, so small entries land exactly on the shift.
         return shift + (r - self.project_dual(xp, r, step))
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return indicator(float(self.dual_norm(xp, y)) - 1, 1.0, y) + pairing(self.shift, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -87,10 +87,10 @@ class LocalNorm(Norm):
     def lengths(self, xp: Namespace, x: Array) -> Array:
         """Return the length of each entry or group."""
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         return xp.sum(self.lengths(xp, x))
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         return xp.max(self.lengths(xp, y))
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
@@ -130,10 +130,10 @@ class L2(Norm):
 
     b: Array = data_field("b", 0.0)
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         return xp.sqrt(inner(x, x))
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         return self.norm(xp, y)
 
     def project_dual(self, xp: Namespace, v: Array, radius: Array) -> Array:
@@ -147,10 +147,10 @@ class LInf(Norm):
 
     b: Array = data_field("b", 0.0)
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         return xp.max(xp.abs(x))
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         return xp.sum(xp.abs(y))
 
     def project_dual(self, xp: Namespace, v: Array, radius: Array) -> Array:

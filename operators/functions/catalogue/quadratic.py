@@ -3,10 +3,10 @@
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.data import Datum, Role, Sizes, norm_over
@@ -22,20 +22,21 @@ from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import indicator, length, pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import LinearMap, Terms
+from operators.maps.base.linear_map import MapLike
 from operators.maps.solves.eigenvalues import lowest_eigenvalue, symmetric_part
 from operators.maps.wrap import linear
-from spaces import ArraySpace
+from spaces import ArraySpace, Space
 from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, operand
 from spaces.trust import built_in
 
 
-def LeastSquares(A: Any, b: Any = 0.0) -> Function:
+def LeastSquares(A: MapLike, b: ArrayLike = 0.0) -> Function:
     """Return ½‖Ax − b‖₂², which is `SquaredL2(b) @ A`. Its prox is a linear solve."""
     return SquaredL2(b) @ A
 
 
-def _as_square(Q: Any) -> LinearMap:
+def _as_square(Q: MapLike) -> LinearMap:
     L = linear(Q)
     if not isinstance(L.domain, ArraySpace) or L.domain.shape != shape_of_space(L.codomain):
         raise ValueError(
@@ -81,7 +82,7 @@ class Quadratic(Catalogued):
     def _lowest(self) -> float | None:
         return lowest_eigenvalue(self.Q.terms)[0]
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return pairing(self.Q.apply(x), x) / 2 + pairing(self.c, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
@@ -90,7 +91,7 @@ class Quadratic(Catalogued):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.Q.apply(x) + operand(self.c, x)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return quadratic_conjugate(self, xp, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -116,7 +117,7 @@ class Quadratic(Catalogued):
         return [self._datum, *(d._replace(role=Role.REMOTE) for d in self.Q.data())]
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space | None:
         return self.Q.domain
 
     @property

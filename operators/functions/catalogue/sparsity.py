@@ -1,7 +1,7 @@
 """Penalties and constraints that make entries zero."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -98,7 +98,7 @@ class L0(Catalogued):
         return entry_indicator(xp, xp.abs(y), 0.0)
 
 
-def _as_budget(k: Any) -> int:
+def _as_budget(k: object) -> int:
     return as_count(k, "k")
 
 
@@ -117,12 +117,12 @@ class L0Ball(Catalogued):
     convex: ClassVar[bool] = False
     is_indicator: ClassVar[bool] = True
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return 0.0 if int(xp.count_nonzero(x)) <= self.k else math.inf
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         order = xp.argsort(-xp.reshape(xp.abs(v), (-1,)), stable=True)
         return xp.where(xp.reshape(xp.argsort(order), v.shape) < self.k, v, 0.0)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return indicator(xp.abs(y), 0.0, y) if self.k else 0.0

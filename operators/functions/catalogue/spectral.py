@@ -56,10 +56,10 @@ class NuclearNorm(Norm):
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:
         return matrix_axes(self, ndim)
 
-    def norm(self, xp: Namespace, x: Array) -> Any:
+    def norm(self, xp: Namespace, x: Array) -> float:
         return xp.sum(xp.linalg.svdvals(x))
 
-    def dual_norm(self, xp: Namespace, y: Array) -> Any:
+    def dual_norm(self, xp: Namespace, y: Array) -> float:
         return xp.max(xp.linalg.svdvals(y))
 
     def project_dual(self, xp: Namespace, v: Array, radius: Array) -> Array:

@@ -1,7 +1,7 @@
 """Total variation, whose prox is an inner iteration."""
 
 import warnings
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -15,18 +15,19 @@ from operators.functions.helpers.rays import Ray
 from operators.maps.catalogue.differences import Gradient, as_axes
 from operators.maps.solves.systems import InexactSolveWarning
 from spaces.arrays.backend import Array, Namespace, Shape, dtype_of, namespace
-from spaces.arrays.inputs import as_count, as_number
+from spaces.arrays.inputs import Axes, as_count, as_number
 from spaces.graph.routine import Routine
+from spaces.space import SpaceLike
 from spaces.trust import built_in
 
 _CHECK_EVERY = 10
 
 
 def TotalVariation(
-    shape: Any = None,
+    shape: SpaceLike | None = None,
     *,
     isotropic: bool = True,
-    axes: Any = None,
+    axes: Axes = None,
     tol: float = 1e-8,
     max_iter: int = 20_000,
 ) -> Function:
@@ -64,7 +65,7 @@ class Variation(Composed):
         label = f"the prox of {self!r}"
         return Routine(self._project, (id(self), "prox"), label, "it iterates")(v, weight)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         # What the prox leaves of y is a direction that separates y from the dual ball, if any does.
         x = self.formula(xp, y, 1.0)
         return indicator(pairing(x, y) - float(self.value(xp, x)), length(y) ** 2, y)
@@ -111,7 +112,7 @@ class OpenVariation(Catalogued):
     """Total variation on arrays of any shape."""
 
     isotropic: bool
-    axes: Any
+    axes: Axes
     tol: float
     max_iter: int
     full_domain: ClassVar[bool] = True
@@ -128,13 +129,13 @@ class OpenVariation(Catalogued):
     def expanded(self, shape: Shape) -> Function:
         return self._on(shape).expanded(shape)
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self._on(x.shape).value(xp, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return self._on(v.shape).formula(xp, v, step)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return self._on(y.shape).conjugate_value(xp, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -147,6 +148,7 @@ class OpenVariation(Catalogued):
         return self._on(shape).sizes(shape)
 
     def __repr__(self) -> str:
-        options = ["isotropic=False"] * (not self.isotropic)
-        options += [f"axes={self.axes}"] * (self.axes is not None)
+        options = ["isotropic=False"] if not self.isotropic else []
+        if self.axes is not None:
+            options.append(f"axes={self.axes}")
         return f"TotalVariation({', '.join(options)})"

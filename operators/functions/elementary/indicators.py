@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -135,7 +135,7 @@ class Point(Catalogued):
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return self.conjugate_gradient_formula(xp, v)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return pairing(self.b, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -171,14 +171,14 @@ class Simplex(Catalogued):
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:
         return as_axes(self.axis, ndim, "axis")
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         sums = xp.sum(x, axis=self.coupled_axes(x.ndim))
         return indicator(-x, 1.0, x) + indicator(xp.abs(sums - 1), 1.0, x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return project_simplex(xp, v, 1.0, self.axis)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return xp.sum(xp.max(y, axis=self.coupled_axes(y.ndim)))
 
     def sizes(self, shape: Shape) -> Sizes:

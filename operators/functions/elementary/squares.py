@@ -1,7 +1,7 @@
 """Functions whose gradient is affine."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 
@@ -35,7 +35,7 @@ class SquaredL2(Catalogued):
     strong_convexity: ClassVar[float] = 1.0
     smoothness: ClassVar[float] = 1.0
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         r = x - operand(self.b, x)
         return inner(r, r) / 2
 
@@ -51,7 +51,7 @@ class SquaredL2(Catalogued):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return x - operand(self.b, x)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return float(inner(y, y)) / 2 + pairing(self.b, y)
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -80,7 +80,7 @@ class Linear(Catalogued):
     separable: ClassVar[bool] = True
     smoothness: ClassVar[float] = 0.0
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return pairing(self.c, x)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
@@ -126,7 +126,7 @@ class _Flat(Catalogued):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return xp.zeros_like(x)
 
-    def conjugate_value(self, xp: Namespace, y: Array) -> Any:
+    def conjugate_value(self, xp: Namespace, y: Array) -> float:
         return indicator(xp.abs(y), 0.0, y) - float(self.value(xp, y))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
@@ -160,7 +160,7 @@ class Constant(_Flat):
 
     level: float
 
-    def value(self, xp: Namespace, x: Array) -> Any:
+    def value(self, xp: Namespace, x: Array) -> float:
         return self.level
 
     def __repr__(self) -> str:

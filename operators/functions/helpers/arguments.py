@@ -10,10 +10,10 @@ from spaces.arrays.inputs import as_data, as_number, wrong_kind
 from spaces.arrays.seal import seal
 
 
-def data_field(name: str, default: Any = attrs.NOTHING, **rules: bool) -> Any:
+def data_field(name: str, default: object = attrs.NOTHING, **rules: bool) -> Any:
     """Return a field that holds a finite number or array; `rules` are those of `as_data`."""
 
-    def convert(value: Any, owner: object) -> Any:
+    def convert(value: object, owner: object) -> Any:
         data = as_data(value, name, **rules)
         seal(owner, f"`{name}` of {type(owner).__name__}", value, data)
         return data
@@ -21,16 +21,16 @@ def data_field(name: str, default: Any = attrs.NOTHING, **rules: bool) -> Any:
     return attrs.field(default=default, converter=attrs.Converter(convert, takes_self=True))
 
 
-def number_field(name: str, default: Any = attrs.NOTHING, **bounds: float) -> Any:
+def number_field(name: str, default: object = attrs.NOTHING, **bounds: float) -> Any:
     """Return a field that holds a finite number; `bounds` are those of `as_number`."""
 
-    def convert(value: Any) -> float:
+    def convert(value: object) -> float:
         return as_number(value, name, **bounds)
 
     return attrs.field(default=default, converter=convert)
 
 
-def axis_field(default: Any) -> Any:
+def axis_field(default: object) -> Any:
     """Return a field that holds an axis or a tuple of them."""
 
     def convert(axis: Any) -> Any:

@@ -71,7 +71,7 @@ class Split:
             for chain, c in terms.items():
                 atom = chain[0] if len(chain) == 1 else None
                 if isinstance(atom, MetricBlock) and atom.metric.spectrum and c > 0:
-                    accumulate(diagonal[i], (), c * atom.metric.spectrum[0] * (i == j))
+                    accumulate(diagonal[i], (), c * atom.metric.spectrum[0] if i == j else 0.0)
                     origin = Origin.DECLARED
                 else:
                     others[chain] = c
@@ -165,7 +165,7 @@ class Split:
         factors = [attrs.evolve(spaces[k], dtype=dtype) for k in involved]
         scales = {k: (1.0 * scaling_entries(self.diagonal[k])) ** -0.5 for k in involved}
 
-        def apply(z: tuple[Any, ...]) -> tuple[Any, ...]:
+        def apply(z: tuple[object, ...]) -> tuple[Any, ...]:
             scaled = {k: part * like(scales[k], part) for k, part in zip(involved, z, strict=True)}
             image = {k: 0.0 * part for k, part in scaled.items()}
             for (i, j), M in maps.items():
@@ -227,7 +227,7 @@ class Split:
         if len(blocks) < 2 or not self.is_two_sided:
             return ""
         names = [repr(M).removeprefix("-") if len(M.terms) == 1 else repr(M) for M in blocks[:4]]
-        listed = ", ".join(names + ["…"] * (len(blocks) > 4))
+        listed = ", ".join(names + (["…"] if len(blocks) > 4 else []))
         return f"L joins the blocks {listed}, and τ and σ are the steps on its two sides"
 
     @property

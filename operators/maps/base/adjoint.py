@@ -8,7 +8,7 @@ import attrs
 from operators.foundation.bounds import Bound
 from operators.foundation.nesting import Composite
 from operators.maps.base.linear_map import LinearMap, Sums, adjoint_of
-from spaces.arrays.backend import Array, is_sparse, namespace
+from spaces.arrays.backend import Array, Stored, is_sparse, namespace
 from spaces.graph.routine import Author
 from spaces.trust import built_in
 
@@ -57,7 +57,7 @@ class Adjoint(LinearMap, Composite):
         sums = self.of.absolute_sums()
         return sums and (sums[1], sums[0])
 
-    def explicit(self) -> Any:
+    def explicit(self) -> Stored | None:
         matrix = self.of.explicit()
         if matrix is None:
             return None

@@ -50,7 +50,7 @@ def join(outer: Chain, inner: Chain) -> tuple[Chain, float]:
     return outer + inner, factor
 
 
-def evaluate(terms: Mapping[tuple[Chain, Key], Any], value_of: Callable[[Key], Array]) -> Array:
+def evaluate(terms: Mapping[tuple[Chain, Key], object], value_of: Callable[[Key], Array]) -> Array:
     """Return Σ coefficient × chain(source), applying each outermost map once to a sum."""
     # Chains may share any number of outer maps, so the sums that wait for them are kept in a list.
     waiting: list[tuple[LinearMap, Array, list[_Group]]] = []
@@ -93,7 +93,7 @@ def _plus(result: Array | None, part: Array) -> Array:
     return part if result is None else result + part
 
 
-def _times(coefficient: Any, x: Array) -> Array:
+def _times(coefficient: object, x: Array) -> Array:
     return x if isinstance(coefficient, float) and coefficient == 1 else coefficient * x
 
 

@@ -20,6 +20,7 @@ from operators.maps.base.chains import (
 )
 from operators.maps.base.linear_map import Chain, LinearMap, Sums, Terms
 from spaces import ArraySpace, Space
+from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Backend, dtype_of, largest_magnitude
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author
@@ -46,12 +47,10 @@ class Combination(LinearMap, Composite):
     def forward(self, x: Array) -> Array:
         if self.summands:
             return evaluate({(chain, 0): c for chain, c in self.summands.items()}, lambda _: x)
+        shape = shape_of_space(self.codomain) or x.shape
         if isinstance(x, Node):
-            shape = x.shape if self.codomain is None else self.codomain.shape  # type: ignore[attr-defined]
             return x.graph.expand(0.0, shape, x.dtype)
-        return Backend.of(x).zeros(
-            x.shape if self.codomain is None else self.codomain.shape, dtype_of(x)
-        )
+        return Backend.of(x).zeros(shape, dtype_of(x))
 
     def backward(self, y: Array) -> Array:
         return self.H.forward(y)
@@ -146,8 +145,9 @@ class Combination(LinearMap, Composite):
 
         terms = [*itertools.islice(self.summands.items(), _MOST_PRINTED)]
         text = "".join(f" {'-' if c < 0 else '+'} {product(chain, abs(c))}" for chain, c in terms)
-        text += " + …" * (len(self.summands) > _MOST_PRINTED)
-        return ("-" * text.startswith(" -") + text[3:]) or "0"
+        if len(self.summands) > _MOST_PRINTED:
+            text += " + …"
+        return f"-{text[3:]}" if text.startswith(" -") else text[3:] or "0"
 
 
 def spectral_norm(L: LinearMap, gram: bool) -> Bound | None:

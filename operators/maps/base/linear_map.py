@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.changes import glanced_at, made_from
 from operators.foundation.data import Datum, attribute_data
-from operators.maps.base.partners import Formal
+from operators.maps.base.partners import ForeignOperator, Formal
 from operators.maps.base.response import Response
 from spaces import ArraySpace, Space
 from spaces.array import carried, is_opaque
-from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex, shape_of
-from spaces.arrays.inputs import as_number
+from spaces.arrays.backend import Array, Backend, Stored, dtype_of, floating, is_complex, shape_of
+from spaces.arrays.inputs import BlocksLike, as_number
 from spaces.arrays.seal import seals_on
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.nodes import Node
@@ -28,6 +29,10 @@ from spaces.graph.routine import Author, Routine
 from spaces.handover import as_new, returned, taken
 from spaces.hooks import Hook
 from spaces.trust import built_in, is_built_in
+
+if TYPE_CHECKING:
+    import pylops
+    import scipy.sparse.linalg
 
 # A product of maps that are not sums or products themselves, outermost first. () is the identity.
 Chain: TypeAlias = tuple["LinearMap", ...]
@@ -68,7 +73,7 @@ class LinearMap(abc.ABC):
     else:
         T = adjoint = _Misnamed()
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         # `dataclass` and `attrs` would otherwise compare and hash the arrays among the fields.
         if "__eq__" not in vars(cls):
@@ -82,7 +87,7 @@ class LinearMap(abc.ABC):
     def backward(self, y: Array) -> Array:
         """Return L*y, the adjoint in the inner products of the two spaces."""
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: BlocksLike) -> Any:
         if isinstance(x, Node):
             return self.apply(x)
         if isinstance(x, Formal):
@@ -172,11 +177,11 @@ class LinearMap(abc.ABC):
             self.carried(), Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED)
         )
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> scipy.sparse.linalg.LinearOperator:
         """Return the map as a SciPy `LinearOperator` on flattened arrays; blocks are joined."""
         return as_scipy(self.carried())
 
-    def to_pylops(self) -> Any:
+    def to_pylops(self) -> pylops.LinearOperator:
         """Return the map as a PyLops operator, whose `dims` and `dimsd` are its shapes."""
         return as_pylops(self.carried())
 
@@ -213,7 +218,7 @@ class LinearMap(abc.ABC):
         """
         return None
 
-    def explicit(self) -> Any:
+    def explicit(self) -> Stored | None:
         """Return a dense or sparse matrix on flattened arrays, if the map stores one."""
         return None
 
@@ -232,13 +237,14 @@ class LinearMap(abc.ABC):
 
     def require_spaces(self) -> None:
         """Refuse a user's subclass that does not say what it maps from and to."""
-        for side in ("domain", "codomain") if self.author is Author.USER else ():
-            space = getattr(self, side, None)
-            if not isinstance(space, Space) or not isinstance(carried(space), ArraySpace):
-                raise TypeError(
-                    f"{type(self).__name__} needs the attribute `{side}`, as an "
-                    "`ArraySpace(shape)` or your own `Space`. For tuples, put such maps in a `BlockMap`."
-                )
+        if self.author is Author.USER:
+            for side in ("domain", "codomain"):
+                space = getattr(self, side, None)
+                if not isinstance(space, Space) or not isinstance(carried(space), ArraySpace):
+                    raise TypeError(
+                        f"{type(self).__name__} needs the attribute `{side}`, as an "
+                        "`ArraySpace(shape)` or your own `Space`. For tuples, put such maps in a `BlockMap`."
+                    )
 
     def verify(self, space: ArraySpace) -> None:
         """Before the first use on `space`, refuse a user's map whose adjoint is wrong."""
@@ -312,34 +318,38 @@ class LinearMap(abc.ABC):
     def __repr__(self) -> str:
         return type(self).__name__
 
-    def __mul__(self, factor: Any) -> LinearMap:
+    def __mul__(self, factor: ArrayLike) -> LinearMap:
         return multiple_of(self.carried(), factor, False)
 
-    def __rmul__(self, factor: Any) -> LinearMap:
+    def __rmul__(self, factor: ArrayLike) -> LinearMap:
         return multiple_of(self.carried(), factor, True)
 
-    def __truediv__(self, divisor: Any) -> LinearMap:
+    def __truediv__(self, divisor: float | Array) -> LinearMap:
         return made_from((1 / divisor) * self, self, "a divisor", divisor)
 
     def __neg__(self) -> LinearMap:
         return -1.0 * self
 
-    def __add__(self, other: Any) -> LinearMap:
+    def __add__(self, other: object) -> LinearMap:
         return sum_of(self.carried(), other, 1.0)
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> LinearMap:
+    def __sub__(self, other: object) -> LinearMap:
         return sum_of(self.carried(), other, -1.0)
 
-    def __rsub__(self, other: Any) -> LinearMap:
+    def __rsub__(self, other: object) -> LinearMap:
         return -self + other
 
-    def __matmul__(self, other: Any) -> LinearMap:
+    def __matmul__(self, other: MapLike) -> LinearMap:
         return product_of_maps(self, other)
 
-    def __rmatmul__(self, other: Any) -> LinearMap:
+    def __rmatmul__(self, other: MapLike) -> LinearMap:
         return product_of_maps(other, self)
+
+
+# Sparse matrices and ODL's operators are taken too.
+MapLike: TypeAlias = LinearMap | ForeignOperator | ArrayLike
 
 
 def placed(space: ArraySpace, backend: Backend, dtype: np.dtype) -> ArraySpace:
@@ -352,13 +362,12 @@ def placed(space: ArraySpace, backend: Backend, dtype: np.dtype) -> ArraySpace:
 
 carried_map: Hook[[LinearMap], LinearMap] = Hook()
 adjoint_of: Hook[[LinearMap], LinearMap] = Hook()
-multiple_of: Hook[[LinearMap, Array, bool], LinearMap] = (
-    Hook()
-)  # True if the factor is on the left.
+# The flag says that the factor stands on the left.
+multiple_of: Hook[[LinearMap, Array, bool], LinearMap] = Hook()
 sum_of: Hook[[LinearMap, object, float], LinearMap] = Hook()  # L + sign·M
-product_of_maps: Hook[[object, object], LinearMap] = Hook()
+product_of_maps: Hook[[MapLike, MapLike], LinearMap] = Hook()
 with_declared_norm: Hook[[LinearMap, Bound], LinearMap] = Hook()
 estimated_norm: Hook[[LinearMap], Bound] = Hook()
 adjoint_test: Hook[[LinearMap, ArraySpace], None] = Hook()
-as_scipy: Hook[[LinearMap], Any] = Hook()
-as_pylops: Hook[[LinearMap], Any] = Hook()
+as_scipy: Hook[[LinearMap], object] = Hook()
+as_pylops: Hook[[LinearMap], object] = Hook()

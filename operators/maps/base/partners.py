@@ -1,6 +1,8 @@
-"""Classes of later layers that take over when they meet a linear map."""
+"""What a linear map can meet: other libraries' operators, and classes of later layers."""
 
-from typing import Self
+from typing import Protocol, Self, runtime_checkable
+
+from spaces.arrays.backend import Array
 
 
 class AddsMaps:
@@ -16,3 +18,12 @@ class Formal:
 
     def mapped(self, L: object) -> Self:
         raise NotImplementedError
+
+
+@runtime_checkable
+class ForeignOperator(Protocol):
+    """An operator of PyLops, pylops-mpi or SciPy."""
+
+    def matvec(self, x: Array, /) -> Array: ...
+
+    def rmatvec(self, y: Array, /) -> Array: ...

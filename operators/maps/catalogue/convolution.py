@@ -3,10 +3,11 @@
 import functools
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Bound
 from operators.foundation.data import Datum, Role, brief
@@ -19,6 +20,7 @@ from spaces.arrays.inputs import as_finite, as_shape
 from spaces.arrays.seal import seal
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author
+from spaces.space import SpaceLike
 from spaces.trust import built_in
 
 _BOUNDARIES = ("periodic", "zero", "reflect")
@@ -45,7 +47,7 @@ class Convolution(LinearMap):
     _weights: np.ndarray  # The kernel on the host, in double precision.
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, kernel: Any, shape: Any, *, boundary: str = "periodic") -> None:
+    def __init__(self, kernel: ArrayLike, shape: SpaceLike, *, boundary: str = "periodic") -> None:
         given, kernel, shape = kernel, as_finite(kernel, "kernel"), as_shape(shape)
         if kernel.ndim != len(shape) or not shape:
             raise ValueError(
@@ -83,9 +85,10 @@ class Convolution(LinearMap):
         return short_filter(self._weights, self.boundary == "periodic", x.graph.real)
 
     def forward(self, x: Array) -> Array:
-        for axis in self._axes if self.boundary == "reflect" else ():
-            pieces = [_take(x, axis, source, flip) for _, source, flip in self._mirror(axis)]
-            x = namespace(x).concat(pieces, axis=axis)
+        if self.boundary == "reflect":
+            for axis in self._axes:
+                pieces = [_take(x, axis, source, flip) for _, source, flip in self._mirror(axis)]
+                x = namespace(x).concat(pieces, axis=axis)
         return self._multiplier.apply(x)[tuple(map(slice, self.shape))]
 
     def backward(self, y: Array) -> Array:
@@ -196,7 +199,7 @@ class Convolution(LinearMap):
         return "convolution", self.shape, self.boundary, weights.shape, weights.tobytes()
 
     def __repr__(self) -> str:
-        boundary = f", boundary={self.boundary!r}" * (self.boundary != "periodic")
+        boundary = f", boundary={self.boundary!r}" if self.boundary != "periodic" else ""
         return f"Convolution({brief(self.kernel)}, {self.shape}{boundary})"
 
 

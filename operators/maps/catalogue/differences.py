@@ -3,18 +3,20 @@
 import itertools
 import math
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from operators.foundation.bounds import Bound
 from operators.maps.base import CANCELLATION, LinearMap, Sums
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Shape, namespace
-from spaces.arrays.inputs import as_positive, as_shape
+from spaces.arrays.inputs import Axes, as_positive, as_shape
 from spaces.graph.primitives import apply_stencil
 from spaces.graph.routine import Author
+from spaces.space import SpaceLike
 from spaces.stencil import Stencil, Tap
 from spaces.trust import built_in
 
@@ -46,7 +48,12 @@ class Gradient(LinearMap):
     author: ClassVar[Author] = Author.LIBRARY
 
     def __init__(
-        self, shape: Any, *, axes: Any = None, spacing: Any = 1.0, boundary: str = "neumann"
+        self,
+        shape: SpaceLike,
+        *,
+        axes: Axes = None,
+        spacing: ArrayLike = 1.0,
+        boundary: str = "neumann",
     ) -> None:
         shape = as_shape(shape)
         axes = as_axes(axes, len(shape))
@@ -129,11 +136,14 @@ class Gradient(LinearMap):
     def arguments(self) -> str:
         """The shape, and the options that differ from their defaults."""
         options = [str(self.shape)]
-        options += [f"axes={self.axes}"] * (self.axes != tuple(range(len(self.shape))))
+        if self.axes != tuple(range(len(self.shape))):
+            options.append(f"axes={self.axes}")
         steps = ", ".join(f"{h:.6g}" for h in self.spacing)
         spacing = f"{self.spacing[0]:.6g}" if len(set(self.spacing)) == 1 else f"({steps})"
-        options += [f"spacing={spacing}"] * (set(self.spacing) != {1.0})
-        options += [f"boundary={self.boundary!r}"] * (self.boundary != "neumann")
+        if set(self.spacing) != {1.0}:
+            options.append(f"spacing={spacing}")
+        if self.boundary != "neumann":
+            options.append(f"boundary={self.boundary!r}")
         return ", ".join(options)
 
 
@@ -154,7 +164,7 @@ class SymmetrizedGradient(LinearMap):
     traceable: ClassVar[bool] = True
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, shape: Any, *, axes: Any = None, spacing: Any = 1.0) -> None:
+    def __init__(self, shape: SpaceLike, *, axes: Axes = None, spacing: ArrayLike = 1.0) -> None:
         self.__attrs_init__(Gradient(shape, axes=axes, spacing=spacing))
 
     @property
@@ -221,7 +231,7 @@ def per_component(values: list[float], shape: Shape) -> Array:
     return np.broadcast_to(np.reshape(values, (-1,) + (1,) * len(shape)), (len(values), *shape))
 
 
-def as_axes(axes: Any, ndim: int, name: str = "axes") -> tuple[int, ...]:
+def as_axes(axes: Axes, ndim: int, name: str = "axes") -> tuple[int, ...]:
     """Return distinct axes counted from the front; None means all."""
     chosen = list(range(ndim)) if axes is None else np.atleast_1d(axes).tolist()
     valid = all(type(axis) is int and -ndim <= axis < ndim for axis in chosen)

@@ -21,10 +21,11 @@ from spaces.arrays.backend import (
     namespace,
     to_host,
 )
-from spaces.arrays.inputs import as_shape
+from spaces.arrays.inputs import Axes, as_shape
 from spaces.distributed.layout import NeedsWholeArray
 from spaces.distributed.scattered import Scattered
 from spaces.graph.routine import Author
+from spaces.space import SpaceLike
 from spaces.threads import thread_count
 from spaces.trust import built_in
 
@@ -45,7 +46,7 @@ class FFT(LinearMap):
     axes: tuple[int, ...]
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, shape: Any, *, axes: Any = None) -> None:
+    def __init__(self, shape: SpaceLike, *, axes: Axes = None) -> None:
         shape = as_shape(shape)
         self.__attrs_init__(shape, tuple(sorted(as_axes(axes, len(shape)))))
 
@@ -96,7 +97,7 @@ class FFT(LinearMap):
         return "fft", self.shape, self.axes
 
     def __repr__(self) -> str:
-        axes = f", axes={self.axes}" * (len(self.axes) < len(self.shape))
+        axes = f", axes={self.axes}" if len(self.axes) < len(self.shape) else ""
         return f"FFT({self.shape}{axes})"
 
 

@@ -1,7 +1,7 @@
 """Maps whose results are joined into one array."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from operators.foundation.data import Datum, Role
 from operators.foundation.nesting import Nested
 from operators.maps.base import Combination, LinearMap, Sums
 from operators.maps.base.combination import spectral_norm, spread
+from operators.maps.base.linear_map import MapLike
 from operators.maps.blocks import BlockMap, Entries
 from operators.maps.scalings import scaling
 from operators.maps.wrap import linear
@@ -22,7 +23,7 @@ from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
 
 
-def stack(maps: Sequence[Any]) -> LinearMap:
+def stack(maps: Sequence[MapLike]) -> LinearMap:
     """Return x ↦ [L₁x, L₂x, …] along a new first axis. A number scales the identity.
 
     The results must have one shape. For results of different shapes, use `BlockMap`.

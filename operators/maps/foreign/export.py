@@ -58,7 +58,7 @@ def _split(vector: Array, space: Space, power: int) -> Any:
     return nest(parts)
 
 
-def _join(value: Any, space: Space, power: int) -> Array:
+def _join(value: object, space: Space, power: int) -> Array:
     pairs = zip(leaves(value), leaves(space), strict=True)
     parts = [_weighted(part, leaf, power) for (_, part), (_, leaf) in pairs]
     xp = namespace(parts[0])

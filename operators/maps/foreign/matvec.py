@@ -116,7 +116,7 @@ class Foreign(LinearMap):
             if complex_linear:
                 return Habits(False, False, needs_real_input=True)
             raise TypeError(
-                f"{self!r} takes only real arrays{' in its adjoint' * adjoint}, but the "
+                f"{self!r} takes only real arrays{' in its adjoint' if adjoint else ''}, but the "
                 "problem is complex there. Build it with a complex `dtype`, or use real data."
             ) from None
         # A result that is real but not zero comes from a map that is only real-linear.
@@ -184,7 +184,7 @@ def _differ(a: Array, b: Array) -> bool:
     return bool(namespace(a).any(a != b))
 
 
-def _home(op: Any) -> Backend:
+def _home(op: object) -> Backend:
     """Return the device of the arrays that an operator, or one inside it, holds."""
     backend, pending, seen = Backend(), [op], set()
     while pending:

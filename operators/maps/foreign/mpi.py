@@ -173,7 +173,7 @@ def _sides(op: Any, team: Ranks) -> tuple[_Side, _Side]:
     ) from failure
 
 
-def _tried(op: Any, method: Callable[[Any], Any], x: Any, team: Ranks) -> Any:
+def _tried(op: Any, method: Callable[[Any], Any], x: object, team: Ranks) -> Any:
     """Return `method(x)`, or refuse on all ranks if the operator's dtype loses values on one."""
     # The warning is not made an error, because the other ranks may wait inside the operator.
     with team.guard(), warnings.catch_warnings(record=True) as seen:
@@ -192,12 +192,12 @@ def _tried(op: Any, method: Callable[[Any], Any], x: Any, team: Ranks) -> Any:
     return result
 
 
-def _kind(op: Any) -> str:
+def _kind(op: object) -> str:
     """Return the class of `op`; "Adjoint", "Product" and so on for what its algebra builds."""
     return type(op).__name__.lstrip("_").removesuffix("LinearOperator").removesuffix("Stacked")
 
 
-def _halos(op: Any) -> list[Any]:
+def _halos(op: object) -> list[Any]:
     if _kind(op) == "MPIHalo":
         return [op]
     return [halo for part in getattr(op, "args", ()) for halo in _halos(part)]

@@ -17,6 +17,7 @@ from spaces.arrays.backend import (
     Array,
     Backend,
     Shape,
+    Stored,
     dtype_of,
     floating,
     is_device_array,
@@ -58,7 +59,7 @@ def _is_readable(atom: LinearMap) -> bool:
     return atom.domain.size <= most and atom.domain.size * atom.codomain.size <= _MOST_ENTRIES_READ
 
 
-def matrix_of(atom: LinearMap, shape: Shape) -> Any:
+def matrix_of(atom: LinearMap, shape: Shape) -> Stored | None:
     """Return the dense or sparse host matrix of a map on arrays of `shape`, or None.
 
     A map that is linear only over the reals has none.
@@ -81,17 +82,17 @@ def matrix_of(atom: LinearMap, shape: Shape) -> Any:
     return atom.memo["matrix"]
 
 
-def _is_on_device(matrix: Any) -> bool:
+def _is_on_device(matrix: Stored) -> bool:
     return is_device_array(matrix.data if is_sparse(matrix) else matrix)
 
 
-def on_host(matrix: Any) -> Any:
+def on_host(matrix: Any) -> Stored | None:
     if not _is_on_device(matrix):
         return matrix
     return matrix.get() if is_sparse(matrix) else to_host(matrix)
 
 
-def chain_matrix(chain: Chain, shape: Shape) -> Any:
+def chain_matrix(chain: Chain, shape: Shape) -> Stored | None:
     """Return the product of the matrices in a chain, or None if one is not known."""
     product = None
     for atom in reversed(chain):
@@ -102,7 +103,7 @@ def chain_matrix(chain: Chain, shape: Shape) -> Any:
     return diagonal_matrix(1.0, shape) if product is None else product
 
 
-def terms_matrix(terms: Terms, shape: Shape) -> Any:
+def terms_matrix(terms: Terms, shape: Shape) -> Stored | None:
     """Return the matrix of a sum of chains, or None."""
     total = None
     for chain, c in terms.items():
@@ -122,8 +123,9 @@ def block_matrix(blocks: Mapping[tuple[int, int], Terms], shapes: Mapping[int, S
 
     if not all(is_modest(chain) for terms in blocks.values() for chain in terms):
         return None
-    found = {(i, j): terms_matrix(terms, shapes[j]) for (i, j), terms in blocks.items()}
-    if any(matrix is None for matrix in found.values()):
+    tried = {(i, j): terms_matrix(terms, shapes[j]) for (i, j), terms in blocks.items()}
+    found = {place: matrix for place, matrix in tried.items() if matrix is not None}
+    if len(found) < len(tried):
         return None
     if len(found) == len(shapes) == 1:
         (only,) = found.values()
@@ -156,14 +158,14 @@ def stored_entries(matrix: Any) -> int:
     return matrix.nnz if is_sparse(matrix) else math.prod(matrix.shape)
 
 
-def diagonal_matrix(entries: Array, shape: Shape) -> Any:
+def diagonal_matrix(entries: Array, shape: Shape) -> Stored | None:
     """Return the sparse matrix that scales a flattened array of `shape`."""
     import scipy.sparse
 
     return scipy.sparse.diags_array(np.broadcast_to(entries, shape).flatten(), format="csr")
 
 
-def _adjoint(matrix: Any, domain: ArraySpace, codomain: ArraySpace) -> Any:
+def _adjoint(matrix: Stored, domain: ArraySpace, codomain: ArraySpace) -> Stored | None:
     adjoint = matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
     if codomain.weights is not None:
         adjoint = adjoint @ diagonal_matrix(to_host(codomain.weights), codomain.shape)
@@ -172,7 +174,7 @@ def _adjoint(matrix: Any, domain: ArraySpace, codomain: ArraySpace) -> Any:
     return adjoint
 
 
-def _read(atom: LinearMap) -> Any:
+def _read(atom: LinearMap) -> Stored | None:
     import scipy.sparse
 
     space = atom.probe_space(atom.domain, False)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from operators.maps.solves.entries import stored_entries
-from spaces.arrays.backend import Array, Backend, floating, is_complex, is_sparse, namespace
+from spaces.arrays.backend import Array, Backend, Stored, floating, is_complex, is_sparse, namespace
 from spaces.trust import built_in
 
 Solver = Callable[[Array], Array]
@@ -45,7 +45,7 @@ class NormalEquations:
 
     size: int
     H: Any
-    factors: Sequence[Any]
+    factors: Sequence[Stored]
 
     @functools.cached_property
     def _coupling(self) -> list[int]:
@@ -121,13 +121,13 @@ class NormalEquations:
         return _by_parts(solve) if is_real else solve
 
     def _by_columns(
-        self, coupling: list[Any], diagonal: np.ndarray, scale: np.ndarray, damping: float
+        self, coupling: list[Stored], diagonal: np.ndarray, scale: np.ndarray, damping: float
     ) -> Solver:
         matrix = sum((_gram(B, w) for B, w in coupling), _dense(self.H) + np.diag(diagonal))
         return _cholesky(matrix, scale, damping)
 
     def _by_rows(
-        self, coupling: list[Any], diagonal: np.ndarray, scale: np.ndarray, damping: float
+        self, coupling: list[Stored], diagonal: np.ndarray, scale: np.ndarray, damping: float
     ) -> Solver:
         inverse = 1 / (self.H.diagonal().real + diagonal + max(damping, _WOODBURY_DAMPING) * scale)
         if not coupling:
@@ -139,7 +139,7 @@ class NormalEquations:
         return lambda rhs: inverse * (rhs - adjoint @ solve(rows @ (inverse * rhs)))
 
     def _sparse(
-        self, coupling: list[Any], diagonal: np.ndarray, scale: np.ndarray, damping: float
+        self, coupling: list[Stored], diagonal: np.ndarray, scale: np.ndarray, damping: float
     ) -> Solver:
         units = scale**-0.5
         factors = _lu(self._bordered(coupling, diagonal + damping * scale, units))
@@ -232,7 +232,7 @@ def _cholesky(matrix: np.ndarray, scale: np.ndarray, damping: float) -> Solver:
     return lambda rhs: rhs * math.nan  # The weights are not finite, and the run will say so.
 
 
-def _lu(matrix: Any) -> Any:
+def _lu(matrix: Stored) -> Any:
     import scipy.sparse.linalg
 
     # Narrow panels halve the time for the thin factors that are worth having.

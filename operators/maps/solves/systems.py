@@ -48,7 +48,7 @@ class LinearSystem:
     """
 
     chains: tuple[Chain, ...]
-    _latest: dict[Any, Solver] = attrs.field(factory=dict, init=False)
+    _latest: dict[object, Solver] = attrs.field(factory=dict, init=False)
 
     @functools.cached_property
     def method(self) -> str:
@@ -79,7 +79,7 @@ class LinearSystem:
     def _unit(self) -> Combination:
         return Combination(dict.fromkeys(self.chains, 1.0), None, None)
 
-    def solve(self, rhs: Array, coefficients: Sequence[Any], start: Array) -> Array:
+    def solve(self, rhs: Array, coefficients: Sequence[object], start: Array) -> Array:
         """Return the solution; an iterative solve begins at `start`. All may be symbolic."""
         M = self._unit
         if M.foreign_parts() and isinstance(rhs, Node):

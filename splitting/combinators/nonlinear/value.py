@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from operators import Function
 from operators.couplings.kernel import MapKernel
@@ -16,7 +15,7 @@ from splitting.combinators.nonlinear.curvature import row_value
 from splitting.iteration.sweep import Sweep
 
 
-def objective_terms(sweep: Sweep, h: Any, z: Sequence[Array]) -> list[float]:
+def objective_terms(sweep: Sweep, h: object, z: Sequence[Array]) -> list[float]:
     """Return the terms of the objective at the primal blocks of `z`; [inf] if it has no value.
 
     `h` is the smooth term, of which the sweep has only the gradient.

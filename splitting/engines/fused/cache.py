@@ -67,8 +67,9 @@ def _through_cache(source: str, path: pathlib.Path, plain: Any, compile_cached: 
 
     # Numba would load and run damaged machine code, so its files are checked first.
     sealed = seal.read_bytes() if seal.is_file() else b""
-    for file in files() if checksum() != sealed else ():
-        file.unlink(missing_ok=True)
+    if checksum() != sealed:
+        for file in files():
+            file.unlink(missing_ok=True)
     result = compile_cached(plain)
     with contextlib.suppress(OSError):
         if checksum() != sealed:

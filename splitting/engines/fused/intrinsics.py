@@ -4,13 +4,14 @@ Kernels use raw pointers, which have no negative indices to check, and no fast-m
 operation rounds as NumPy's does, so iterates do not depend on how a graph was cut into kernels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import float32, float64, int64, uint8
 from numba.core import cgutils, compiler, types
+from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
@@ -36,22 +37,28 @@ Typed = tuple[Signature, Callable[..., ir.Value]]
 
 
 @intrinsic
-def pointer(_: Any, address: Any, example: Any) -> Any:
+def pointer(_: object, address: types.Type, example: types.Type) -> Typed:
     """Return `address` as a pointer to values like `example`."""
     result = types.CPointer(example)  # type: ignore[attr-defined]
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.inttoptr(args[0], context.get_value_type(result))
 
     return result(int64, example), generate
 
 
 @intrinsic
-def row_start(_: Any, table: Any, entry: Any, positions: Any, example: Any) -> Any:
+def row_start(
+    _: object, table: types.Type, entry: types.Type, positions: types.Type, example: types.Type
+) -> Typed:
     """Return a pointer from the address at `table[entry]`, the strides after it and `positions`."""
     result = types.CPointer(example)  # type: ignore[attr-defined]
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         first = builder.gep(args[0], [args[1]])
         address = builder.load(first)
         for k, position in enumerate(cgutils.unpack_tuple(builder, args[2]), 1):
@@ -63,15 +70,20 @@ def row_start(_: Any, table: Any, entry: Any, positions: Any, example: Any) -> A
 
 
 @intrinsic
-def select(_: Any, condition: Any, a: Any, b: Any) -> Any:
+def select(_: object, condition: types.Type, a: types.Type, b: types.Type) -> Typed:
     """Return `a if condition else b`, without a branch."""
     return a(types.boolean, a, a), lambda context, builder, signature, args: builder.select(*args)
 
 
 def _extreme(comparison: str) -> Any:
     @intrinsic
-    def extreme(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def extreme(_: object, a: types.Type, b: types.Type) -> Typed:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             a, b = args
             chosen = builder.select(builder.fcmp_ordered(comparison, b, a), b, a)
             return builder.select(builder.fcmp_unordered("uno", b, b), b, chosen)
@@ -85,10 +97,12 @@ larger, smaller = _extreme(">"), _extreme("<")
 
 
 @intrinsic
-def accumulate(_: Any, total: Any, a: Any, b: Any) -> Any:
+def accumulate(_: object, total: types.Type, a: types.Type, b: types.Type) -> Typed:
     """Return total + a·b in float64."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         # A product of two float32 is exact, so a fused multiply-add gives the same bits.
         flags = ("contract",) if a == float32 else ()
         factors = (context.cast(builder, factor, a, float64) for factor in args[1:])
@@ -98,10 +112,12 @@ def accumulate(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def zeros_on_stack(_: Any, count: Any) -> Any:
+def zeros_on_stack(_: object, count: Any) -> Typed:
     """Return a pointer to `count` zeros, which last until the kernel returns."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         memory = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), count.literal_value))
         memory.align = 64
         cgutils.memset(builder, memory, ir.IntType(64)(8 * count.literal_value), 0)
@@ -124,10 +140,20 @@ def drain(lanes: Any, start: int, count: int) -> float:
 
 
 @intrinsic
-def call_kernel(_: Any, address: Any, table: Any, numbers: Any, sums: Any, lo: Any, hi: Any) -> Any:
+def call_kernel(
+    _: object,
+    address: types.Type,
+    table: types.Type,
+    numbers: types.Type,
+    sums: types.Type,
+    lo: types.Type,
+    hi: types.Type,
+) -> Typed:
     """Call the compiled kernel at `address`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 5)
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
         return context.get_dummy_value()
@@ -136,10 +162,12 @@ def call_kernel(_: Any, address: Any, table: Any, numbers: Any, sums: Any, lo: A
 
 
 @intrinsic
-def keep_loops_rolled(_: Any) -> Any:
+def keep_loops_rolled(_: object) -> Typed:
     """Ask LLVM not to unroll the loops above, which costs compile time and long remainders."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         module = builder.module
         hints = ["llvm.loop.interleave.count", ir.IntType(32)(1)], ["llvm.loop.unroll.disable"]
         nodes = [module.add_metadata(hint) for hint in hints]

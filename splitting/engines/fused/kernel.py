@@ -8,7 +8,7 @@ from typing import NamedTuple
 from spaces.graph.nodes import BOOL, Node
 from spaces.graph.operations import Op
 from splitting.engines.fused import scalars
-from splitting.engines.fused.layout import Layout, domain
+from splitting.engines.fused.layout import KernelLayout, domain
 from splitting.engines.fused.scalars import Value, pair
 from splitting.engines.storage import base, inputs_of
 
@@ -45,7 +45,7 @@ class Pointer(NamedTuple):
 class Kernel:
     """Nodes that one loop nest computes, entry by entry. `outputs` are stored or summed."""
 
-    def __init__(self, nodes: list[Node], outputs: list[Node], layout: Layout) -> None:
+    def __init__(self, nodes: list[Node], outputs: list[Node], layout: KernelLayout) -> None:
         self.nodes, self.outputs, self.layout = nodes, outputs, layout
         self.grid = layout.grid(nodes[0])
         inside = set(nodes)
@@ -90,8 +90,9 @@ class Body:
         self._lines: dict[str, str] = {}
         self._values: dict[tuple[int, Index], Value] = {}
         for node in kernel.nodes:
-            for index in kernel.indices(node) if node.op is not Op.INNER else ():
-                self._values[node.index, index] = self._compute(node, index)
+            if node.op is not Op.INNER:
+                for index in kernel.indices(node):
+                    self._values[node.index, index] = self._compute(node, index)
         # Stores come last, so that an output may share its buffer with an input.
         stores = [line for node in kernel.outputs for line in self._store(node)]
         self.lines = [f"{name} = {text}" for text, name in self._lines.items()] + stores
@@ -110,7 +111,7 @@ class Body:
             return self._value(node.args[0], (*index[:axis], position, *index[axis:]))
         if (node.index, index) not in self._values:
             self.loads.append((node, index))
-            suffix = " != 0" * (node.dtype == BOOL)
+            suffix = " != 0" if node.dtype == BOOL else ""
             parts = [self._emit(place + suffix) for place in self._places(node, index)]
             self._values[node.index, index] = parts[0] if len(parts) == 1 else (parts[0], parts[1])
         return self._values[node.index, index]

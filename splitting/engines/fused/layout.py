@@ -16,7 +16,7 @@ _LARGE = 4096
 Axis = tuple[int, int]  # (node index, axis)
 
 
-class Layout:
+class KernelLayout:
     """An axis is a component if anything stacks or picks along it, anywhere that it reaches."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:

@@ -6,7 +6,7 @@ from spaces.arrays.opaque import opaque_space
 from spaces.graph.nodes import Node, ancestors
 from spaces.graph.operations import ELEMENTWISE, Op
 from splitting.engines.array import is_computed
-from splitting.engines.fused.layout import MOST_COMPONENTS, Layout, domain
+from splitting.engines.fused.layout import MOST_COMPONENTS, KernelLayout, domain
 
 # A longer step, such as that of a sum of a few hundred terms, would compile for minutes.
 _MOST_OPERATIONS = 800
@@ -38,7 +38,7 @@ def unfused_parts(nodes: Sequence[Node]) -> list[tuple[str, str]]:
         return [("the whole step", f"it has more than {_MOST_OPERATIONS} array operations")]
     if any(opaque_space(node.shape) is not None for node in nodes):
         return [("the whole step", "some of its vectors are no arrays")]
-    layout = Layout(ancestors(nodes))
+    layout = KernelLayout(ancestors(nodes))
     parts = [(node.info.label, node.info.reason) for node in nodes if node.op is Op.CALL]
     parts += [
         (

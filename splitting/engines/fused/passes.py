@@ -120,7 +120,8 @@ class _Launch:
             address = kernel_address(source.text)
             group = group_rows(kernel.grid)
             sums = np.zeros((len(kernel.sums), math.ceil(kernel.grid[0] / group)))
-            self._sums += [([slot(node) for node in kernel.sums], sums)] * bool(kernel.sums)
+            if kernel.sums:
+                self._sums.append(([slot(node) for node in kernel.sums], sums))
             starts.append((address, len(table), len(self._number_slots), sums.ctypes.data))
             table += [*kernel.grid, group, sums.shape[1], self._ring_rows.ctypes.data]
             for node, prefix in source.pointers:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 
 from spaces.graph.nodes import Node
 from spaces.graph.operations import Op
+from spaces.groups import leaders
 from splitting.engines.array import ArrayInstruction, is_computed
 from splitting.engines.fused.kernel import Kernel
-from splitting.engines.fused.layout import Layout
+from splitting.engines.fused.layout import KernelLayout
 from splitting.engines.fused.passes import Pass
 from splitting.engines.storage import Instruction, base, inputs_of
 
@@ -17,7 +18,7 @@ _LONGEST_KERNEL = 400
 
 def schedule(nodes: Sequence[Node], roots: Iterable[Node]) -> list[Instruction]:
     """Return passes of kernels, with array instructions between them for what does not fuse."""
-    layout, roots = Layout(nodes), list(roots)
+    layout, roots = KernelLayout(nodes), list(roots)
     computed = [node for node in nodes if is_computed(node)]
     fused = {node for node in computed if layout.fuses(node)}
     level = _levels(computed, fused, layout, roots)
@@ -57,7 +58,7 @@ def schedule(nodes: Sequence[Node], roots: Iterable[Node]) -> list[Instruction]:
 
 
 def _levels(
-    computed: list[Node], fused: set[Node], layout: Layout, roots: list[Node]
+    computed: list[Node], fused: set[Node], layout: KernelLayout, roots: list[Node]
 ) -> dict[Node, int]:
     """Give each node a level. Within one, unfused nodes run first and then the kernels.
 
@@ -94,23 +95,13 @@ def _levels(
     return level
 
 
-def _kernel_groups(nodes: list[Node], layout: Layout) -> list[list[Node]]:
+def _kernel_groups(nodes: list[Node], layout: KernelLayout) -> list[list[Node]]:
     """Split the fused nodes of one level into kernels of one grid and of bounded length."""
-    leader = {node: node for node in nodes}
-
-    def root(node: Node) -> Node:
-        while leader[node] is not node:
-            leader[node] = leader[leader[node]]
-            node = leader[node]
-        return node
-
-    for node in nodes:
-        for arg in inputs_of([node]):
-            if arg in leader:
-                leader[root(arg)] = root(node)
-    connected: dict[Node, list[Node]] = defaultdict(list)
-    for node in nodes:
-        connected[root(node)].append(node)
+    inside = set(nodes)
+    links = ((arg, node) for node in nodes for arg in inputs_of([node]) if arg in inside)
+    connected: dict[int, list[Node]] = defaultdict(list)
+    for node, leader in leaders(nodes, links).items():
+        connected[leader].append(node)
 
     def length(group: list[Node]) -> int:
         return sum(map(layout.components, group))

@@ -42,7 +42,7 @@ def _row(kernel: Kernel, inside: Body, edge: Body) -> list[str]:
     Entries are visited in order, edges included, so that sums do not depend on the margins.
     """
     names = [name for name, _ in inside.pointers.values()]
-    arguments = ["lo", "hi", "n", *["lanes"] * bool(kernel.sums), *names]
+    arguments = ["lo", "hi", "n", *(["lanes"] if kernel.sums else []), *names]
     arguments += [*inside.numbers.values(), *inside.masks.values()]
     left, right = inside.margins
     first, last = f"max(lo, {left})", f"min(hi, n - {right})"
@@ -88,7 +88,12 @@ def _loops(kernel: Kernel, body: Body, rings: set[Node]) -> list[str]:
         entry += 1 + len(names)
     lo, hi = ("top", "min(top + group, hi)") if kernel.sums else ("lo", "hi")
     arguments = [f"{lo}, {hi}" if depth == 1 else f"0, n{depth - 1}", f"n{depth - 1}"]
-    arguments += [*["lanes"] * bool(kernel.sums), *pointers, *body.numbers.values(), *body.masks]
+    arguments += [
+        *(["lanes"] if kernel.sums else []),
+        *pointers,
+        *body.numbers.values(),
+        *body.masks,
+    ]
     nest = [f"{name} = {position}" for position, name in positions.items()]
     nest += [f"row({', '.join(arguments)})"]
     for d in reversed(range(depth - 1)):

@@ -1,7 +1,6 @@
 """Chooses a method from the structure of a problem, and builds it from the public combinators."""
 
 import functools
-from typing import Any
 
 import attrs
 import numpy as np
@@ -10,6 +9,7 @@ from operators import Function
 from operators.foundation.data import Sizes
 from operators.inclusion.facts.monotonicity import forward_constants
 from operators.inclusion.inference import UnknownShape
+from spaces.arrays.inputs import BlocksLike
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate
 from splitting.combinators.scaling import Scaling
@@ -24,7 +24,8 @@ from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.forward_backward import forward_backward
 from splitting.methods.primal_dual import condat_vu, malitsky_tam
 from splitting.problems.objective import assign, with_weights
-from splitting.problems.problem import Problem, from_assignment
+from splitting.problems.problem import Problem, ProblemLike, from_assignment
+from splitting.problems.saddle import SaddleProblem
 
 # A lone prox begins with this many times the step that would reach across the data.
 _LONG_STEP = 10
@@ -54,7 +55,7 @@ class Chosen(Annotation):
         return "\n".join(["Chosen as follows:", *(f"  {reason}" for reason in self.reasons)])
 
 
-def default_method(what: Any) -> FixedPointOperator:
+def default_method(what: ProblemLike | SaddleProblem) -> FixedPointOperator:
     """Return the method that `solve` uses for an objective or a `Problem`; see its `explain()`."""
     if (nonlinear := nonlinear_method(what)) is not None:
         return Chosen(
@@ -63,6 +64,7 @@ def default_method(what: Any) -> FixedPointOperator:
                 "a primal–dual method for any smooth coupling, whose steps follow the data and the run",
             ),
         )
+    assert not isinstance(what, SaddleProblem)
     problem, reasons = (what, []) if isinstance(what, Problem) else _split(what)
     plain = _unit_sweep(problem, 1.0, 1.0)
     if (factorised := _factorised(plain)) is not None:
@@ -79,7 +81,7 @@ def default_method(what: Any) -> FixedPointOperator:
     return Chosen(T, (*reasons, *why))
 
 
-def _split(objective: Any) -> tuple[Problem, list[str]]:
+def _split(objective: ProblemLike) -> tuple[Problem, list[str]]:
     # Without convexity, gradient steps are the more reliable.
     roles = assign(objective, smooth=_is_nonconvex(objective), solves=True)
     reasons = [f"{term!r}: {reason}" for term, reason in roles.reasons[:_MOST_REASONS]]
@@ -101,7 +103,7 @@ def _factorised(plain: Sweep) -> FixedPointOperator | None:
         return None
 
 
-def _unit_sweep(problem: Problem, tau: Any, sigma: Any) -> Sweep:
+def _unit_sweep(problem: Problem, tau: BlocksLike | None, sigma: BlocksLike | None) -> Sweep:
     alone = problem.g is None
     T = forward_backward(problem, tau=tau) if alone else condat_vu(problem, tau=tau, sigma=sigma)
     assert isinstance(T, Sweep)

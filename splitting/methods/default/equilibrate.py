@@ -9,7 +9,7 @@ import numpy as np
 from operators.inclusion.facts.monotonicity import linear_part
 from operators.maps.base import Combination, LinearMap
 from spaces import ArraySpace
-from spaces.arrays.backend import is_sparse, to_host
+from spaces.arrays.backend import Stored, is_sparse, to_host
 from splitting.iteration.sweep import Sweep
 
 # Scalar steps keep norms in closed form and kernels short, so they stay up to this spread.
@@ -32,7 +32,7 @@ def entry_steps(
     free = {i for (i, _), L in maps.items() if _is_separable(sweep, i, spaces[i]) and _is_uneven(L)}
     if not free:
         return None
-    steps: list[Any] = [1.0] * len(spaces)
+    steps: list[object] = [1.0] * len(spaces)
     rng = np.random.default_rng(0)
     for _ in range(_ROUNDS):
         for i in sorted(free):
@@ -95,6 +95,6 @@ def row_weights(matrices: Mapping[int, Any], coupling: Collection[int]) -> dict[
     return {k: _reciprocal(M @ columns) for k, M in squares.items()}
 
 
-def _squared_entries(matrix: Any) -> Any:
+def _squared_entries(matrix: Any) -> Stored:
     sizes = abs(matrix).astype(float, copy=False)
     return sizes.power(2) if is_sparse(sizes) else np.square(sizes, out=sizes)

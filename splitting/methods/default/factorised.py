@@ -17,7 +17,7 @@ from operators.maps.scalings import Diagonal, is_scaling
 from operators.maps.solves.entries import block_matrix, is_modest, is_tabulated
 from operators.maps.spectra import is_unmatched
 from spaces import ArraySpace
-from spaces.arrays.backend import is_sparse
+from spaces.arrays.backend import Stored, is_sparse
 from splitting.combinators.balance import Balanced
 from splitting.combinators.penalties import Penalties
 from splitting.combinators.restart import Restarted
@@ -127,7 +127,7 @@ def _from_flat(matrix: Any, space: ArraySpace) -> LinearMap:
 
 
 def _penalties(
-    plain: Sweep, spaces: Sequence[ArraySpace], matrices: dict[int, Any], kept: list[int]
+    plain: Sweep, spaces: Sequence[ArraySpace], matrices: dict[int, Stored], kept: list[int]
 ) -> dict[int, Diagonal]:
     """Return penalties that even out the rows, each block's in the units that its data suggest."""
     if not kept:

@@ -88,7 +88,7 @@ class Lifting:
         primals: dict[Path, int] = {(n,): at[k] for n, k in enumerate([self.hub, *self.ties])}
         return Sweep.of(inclusion, Roles(inclusion.paths, primals, duals))
 
-    def derived(self, k: int, w: Any) -> Solved:
+    def derived(self, k: int, w: object) -> Solved:
         """Return a quadratic term's block at w, with the element of its operator there."""
         image, f = self.maps[k].apply(w), self.quadratic[k]
         slope = f.subdifferential.within(self.maps[k].codomain).apply(image)

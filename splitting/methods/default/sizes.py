@@ -25,8 +25,10 @@ def typical_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Si
     bounds = [_farthest_bounds(A) for A in inclusion.diagonal]
     for k, farthest in enumerate(bounds):
         through = (norm * bounds[j].argument for i, j, norm in couplings if i == k)
-        blocks[k] *= blocks[k] > _NOISE * farthest.argument
-        rows[k] *= rows[k] > _NOISE * max(farthest.value, *through, 0.0)
+        if blocks[k] <= _NOISE * farthest.argument:
+            blocks[k] = 0.0
+        if rows[k] <= _NOISE * max(farthest.value, *through, 0.0):
+            rows[k] = 0.0
     for _ in range(_ROUNDS):
         _fill(blocks, [(j, rows[i] / norm) for i, j, norm in couplings])
         _fill(rows, [(i, norm * blocks[j]) for i, j, norm in couplings])

@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from spaces.arrays.backend import Array, to_host
+from splitting.engines.machine import Record
 from splitting.solving.checkpoints.header import Damaged, check_header
 from splitting.solving.checkpoints.lock import Busy, locked
 
@@ -23,7 +24,7 @@ _KIND, _HEADER = "splitting checkpoint", "header.json"
 _LARGEST_UNFOLDED, _LARGEST_FACTOR = 2**26, 20
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Return JSON text from which every float comes back exactly."""
     return json.dumps(value, default=lambda item: item.tolist())
 
@@ -36,7 +37,7 @@ class Archive:
 
     @staticmethod
     @contextlib.contextmanager
-    def at(path: Any) -> Iterator["Archive"]:
+    def at(path: str | os.PathLike[str]) -> Iterator["Archive"]:
         """Reserve the archive at a user's path, after making sure that it can be written."""
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(f"`checkpoint` must be a path, not {type(path).__name__}.")
@@ -65,7 +66,7 @@ class Archive:
         # One fixed name, so that repeated kills do not fill the disk.
         return self.path.with_name(self.path.name + ".partial")
 
-    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    def write(self, header: Record, arrays: Mapping[str, Array]) -> None:
         """Replace the file. Whatever goes wrong, the old one stays until the new one is whole."""
         try:
             with open(self._partial, "wb") as file:

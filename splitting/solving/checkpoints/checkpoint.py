@@ -4,7 +4,6 @@ import json
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from spaces.arrays.backend import Array
 from spaces.distributed.scattered import Scattered
 from spaces.graph.nodes import Node
 from spaces.graph.routine import Author
+from splitting.engines.machine import Record
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sealed import SealedData
 from splitting.iteration.state import State
@@ -28,10 +28,10 @@ from splitting.solving.start import StartingPoint
 class Checkpoint:
     """Starts a run on `what`, or continues the one in `archive`, and saves it there."""
 
-    def __init__(self, archive: Archive | SharedArchive, interval: float, what: Any) -> None:
+    def __init__(self, archive: Archive | SharedArchive, interval: float, what: object) -> None:
         self._archive, self._interval, self._next = archive, interval, interval
         self._what = what
-        self._problem: dict[str, Any] = {}
+        self._problem: Record = {}
         self._method = MethodIdentity("", [], [])
         self._saved_at = 0
         self._before_step = -1, ""
@@ -67,7 +67,7 @@ class Checkpoint:
         return run
 
     def _continued(
-        self, state: State, limits: Limits, header: dict[str, Any], arrays: dict[str, Array]
+        self, state: State, limits: Limits, header: Record, arrays: dict[str, Array]
     ) -> Run:
         if (reason := difference(header["problem"], self._problem)) is not None:
             raise self._archive.refusal(f"is from another problem: {reason}")
@@ -156,7 +156,7 @@ def _block_names(roles: Roles) -> dict[str, int]:
     return {".".join([s, *map(str, path)]): k for s, side in sides for path, k in side.items()}
 
 
-def _has_form(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> bool:
+def _has_form(state: State, internal: Record, arrays: Mapping[str, Array]) -> bool:
     """Say whether a file holds arrays and records of just the kinds that this run has."""
     names, records, machine = internal.get("cells"), internal.get("records"), state.machine
     if not isinstance(names, list) or len(names) != len(machine.cells):
@@ -170,7 +170,7 @@ def _has_form(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Ar
     )
 
 
-def _load(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def _load(state: State, internal: Record, arrays: Mapping[str, Array]) -> None:
     machine, blocks = state.machine, len(state.point)
     check_internal(internal, len(machine.cells), len(machine.records))
     if len(set(internal["cells"])) < len(machine.cells):
@@ -215,7 +215,7 @@ def _check_iterates(state: State, arrays: Mapping[str, Array]) -> None:
             raise Damaged(f"its iterate {name} is not finite")
 
 
-def _from_iterates(state: State, internal: Mapping[str, Any], arrays: Mapping[str, Array]) -> State:
+def _from_iterates(state: State, internal: Record, arrays: Mapping[str, Array]) -> State:
     """Return a new state that starts at the saved x and at the other blocks, if it has the same."""
     T, spaces, cells = state.operator, state.machine.spaces, internal.get("cells")
     blocks: list[Array | None] = [None] * state.roles.count
@@ -234,7 +234,7 @@ def _from_iterates(state: State, internal: Mapping[str, Any], arrays: Mapping[st
     return start.state(T, state.machine.engine.name, state.data)
 
 
-def _is_inner_block(cells: Any, k: int) -> bool:
+def _is_inner_block(cells: object, k: int) -> bool:
     """Say whether `state.<k>` of a file of release 0.1 is a block: it is if x or y comes later."""
     later = cells[k + 1 :] if isinstance(cells, list) else []
     return any(str(name).startswith(("x", "y")) for name in later)

@@ -27,6 +27,7 @@ from spaces.distributed.scattered import Scattered, layout_of, whole
 from spaces.distributed.team import Team
 from spaces.graph.primitives import inner
 from spaces.product import leaves, nest
+from splitting.engines.machine import Record
 from splitting.iteration.interface import Method
 from splitting.iteration.state import State
 from splitting.iteration.sweep import Sweep, sweep_of
@@ -48,7 +49,7 @@ Experiment = Callable[[], Array]
 Sketch = list[float] | None
 
 
-def fingerprint(what: Any, state: State) -> dict[str, Any]:
+def fingerprint(what: object, state: State) -> Record:
     """Return plain data that identify the problem of a new run."""
     roles, spaces = state.roles, state.machine.spaces
     unknowns = {path: spaces[k] for path, k in roles.primal.items()}
@@ -76,7 +77,7 @@ def fingerprint(what: Any, state: State) -> dict[str, Any]:
     }
 
 
-def difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
+def difference(saved: Record, current: Record) -> str | None:
     """Say in what two fingerprints differ, or return None."""
     if saved.get("ranks") != current.get("ranks"):
         return f"it ran on {saved['ranks']} MPI ranks" if "ranks" in saved else "it ran without MPI"
@@ -114,7 +115,7 @@ def metric_sketches(sweep: Sweep, state: State) -> list[Sketch]:
     return [_sketch(state.machine.team, experiment) for experiment in experiments]
 
 
-def _sweeps(what: Any) -> Iterator[Sweep]:
+def _sweeps(what: object) -> Iterator[Sweep]:
     """Yield the inclusions inside `what`. A problem gets one that no default solver changes."""
     if isinstance(what, SaddleProblem):
         yield from _sweeps(modified_pdps(what, tau=1.0, sigma=1.0))
@@ -172,8 +173,10 @@ def _on_sweep(sweep: Sweep, spaces: Sequence[ArraySpace]) -> Iterator[Experiment
         elif own is not None:
             yield from _on_diagonal(own, spaces[k])
         has_field = any(source.field is not None for _, source in row)
-        for size in _VALUE_PROBES[: 1 + has_field] if row else ():
-            yield partial(_row_at, row, spaces, size)
+        sizes = _VALUE_PROBES if has_field else _VALUE_PROBES[:1]
+        if row:
+            for size in sizes:
+                yield partial(_row_at, row, spaces, size)
 
 
 def _on_diagonal(A: MonotoneOperator, space: ArraySpace) -> Iterator[Experiment]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from splitting.engines.machine import Record
+
 Test = Callable[[Any], bool]
 
 # No counter gets near this, and floats hold it. Random streams have integers of 128 bits.
@@ -16,15 +18,15 @@ class Damaged(ValueError):
     """A part of a checkpoint is not what a run writes."""
 
 
-def _count(value: Any) -> bool:
+def _count(value: object) -> bool:
     return type(value) is int and 0 <= value < _LARGEST_COUNT
 
 
-def _integer(value: Any) -> bool:
+def _integer(value: object) -> bool:
     return type(value) is int and abs(value) < _LARGEST_INTEGER
 
 
-def _number(value: Any) -> bool:
+def _number(value: object) -> bool:
     return type(value) is float or _integer(value)
 
 
@@ -36,7 +38,7 @@ def _residual(value: Any) -> bool:
     return _number(value) and not value < 0
 
 
-def _text(value: Any) -> bool:
+def _text(value: object) -> bool:
     return type(value) is str
 
 
@@ -89,7 +91,7 @@ _INTERNAL: dict[str, Test] = {
 }
 
 
-def check_header(header: Mapping[str, Any]) -> None:
+def check_header(header: Record) -> None:
     """Refuse a header unless the fields that every release reads have their types."""
     _check(header, _HEADER, "")
     _check(header["problem"], _PROBLEM, "problem.")
@@ -98,7 +100,7 @@ def check_header(header: Mapping[str, Any]) -> None:
         raise Damaged("its `history` goes on beyond its `iterations`")
 
 
-def check_internal(internal: Mapping[str, Any], cells: int, records: int) -> None:
+def check_internal(internal: Record, cells: int, records: int) -> None:
     """Refuse the internal state of a method that has this many cells and records."""
     _check(internal, _INTERNAL, "internal.")
     for name, count in (("cells", cells), ("records", records)):
@@ -106,7 +108,7 @@ def check_internal(internal: Mapping[str, Any], cells: int, records: int) -> Non
             raise Damaged(f"its field `internal.{name}` must have {count} entries")
 
 
-def _check(fields: Mapping[str, Any], tests: Mapping[str, Test], prefix: str) -> None:
+def _check(fields: Record, tests: Mapping[str, Test], prefix: str) -> None:
     for name, test in tests.items():
         if not test(fields.get(name)):
             raise _wrong(prefix + name)
@@ -116,7 +118,7 @@ def _wrong(name: str) -> Damaged:
     return Damaged(f"its field `{name}` is missing or has the wrong type")
 
 
-def restored(initial: Any, saved: Any, name: str, blocks: int) -> Any:
+def restored(initial: object, saved: Any, name: str, blocks: int) -> Any:
     """Return the saved value of a record or field, after checking it against the initial one.
 
     Fields that were not saved keep their initial values and unknown ones are dropped, so that a
@@ -141,7 +143,7 @@ def restored(initial: Any, saved: Any, name: str, blocks: int) -> Any:
     return saved
 
 
-def _restored_list(initial: list[Any], saved: list[Any], name: str, blocks: int) -> list[Any]:
+def _restored_list(initial: list[object], saved: list[Any], name: str, blocks: int) -> list[Any]:
     def block(value: Any) -> bool:
         return _count(value) and value < blocks
 

@@ -1,6 +1,7 @@
 """One checkpoint file for all MPI ranks, so that it is replaced at one moment for all."""
 
 import contextlib
+import os
 import pathlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,11 +13,14 @@ from spaces.arrays.backend import Array
 from spaces.distributed.layout import Layout
 from spaces.distributed.scattered import Scattered
 from spaces.distributed.team import Ranks, Team
+from splitting.engines.machine import Record
 from splitting.solving.checkpoints.archive import Archive
 
 
 @contextlib.contextmanager
-def archive_at(path: Any, team: Team) -> Iterator["Archive | SharedArchive | None"]:
+def archive_at(
+    path: str | os.PathLike[str] | None, team: Team
+) -> Iterator["Archive | SharedArchive | None"]:
     """Reserve the archive at a user's path, if there is one. Rank 0 does so for all."""
     if path is None:
         yield None
@@ -42,7 +46,7 @@ class SharedArchive:
     def refusal(self, reason: str) -> ValueError:
         return self.file.refusal(reason)
 
-    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    def write(self, header: Record, arrays: Mapping[str, Array]) -> None:
         team = self.team
         splits = {k: (a.layout.axis, a.layout.edges) for k, a in _scattered(arrays).items()}
         team.any()
