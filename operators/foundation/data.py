@@ -13,6 +13,8 @@ from spaces.arrays.opaque import NeedsArrays, opaque_space
 from spaces.graph.primitives import inner
 from spaces.trust import attributes
 
+IF_MATRIX = "A plain array means one factor for each entry; wrap a matrix in `linear`."
+
 
 class Role(enum.Enum):
     """What an array says about the unknown that it meets."""
@@ -43,9 +45,10 @@ class Datum(NamedTuple):
         if (space := opaque_space(shape)) is not None:
             raise NeedsArrays(self.name, space)
         if not broadcasts_to(self.shape, shape):
+            is_matrix = self.role is Role.BROADCAST and self.shape == (math.prod(shape),) * 2
             raise ValueError(
                 f"{self.name} has shape {self.shape}, but {other} has shape {shape}. "
-                "Reshape one of them."
+                + (IF_MATRIX if is_matrix else "Reshape one of them.")
             )
         if self.role is not Role.BROADCAST:
             raise ValueError(

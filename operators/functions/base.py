@@ -82,7 +82,7 @@ class Function(Refillable, abc.ABC):
         @functools.cached_property
         def space(self) -> Space | None:
             """The space of the argument, if it is fixed; by a Gram matrix before anything else."""
-            spaces = [space for part in self.parts if (space := part.space) is not None]
+            spaces = [space for part in self.parts if (space := checked_space(part)) is not None]
             return next(filter(gram_space, spaces), spaces[0] if spaces else None)
 
     def __init_subclass__(cls, **options: object) -> None:
@@ -288,6 +288,9 @@ class Function(Refillable, abc.ABC):
 
     def resolve(self, v: Array, step: Array) -> Array:
         """Return the prox of a clean, perhaps symbolic, array."""
+        is_method = self._overrides("prox") and not self._overrides("formula")
+        if is_method and opaque_space(shape_of(v)) is not None:
+            return self.formula(namespace(v), v, step)  # Ours, so not handed out.
         return self._run("prox", self.formula, v, step)
 
     def resolve_conjugate(self, v: Array, step: Array, weight: Array = 1.0) -> Array:
@@ -379,6 +382,17 @@ class Function(Refillable, abc.ABC):
 
     def __repr__(self) -> str:
         return call_text(self)
+
+
+def checked_space(f: Function) -> Space | None:
+    """Return the space of `f`, unless it leaves open in which inner product its formulas hold."""
+    if gram_space(f.space) is not None and not is_built_in(f):
+        raise TypeError(
+            f"The `space` of {f!r} has a Gram matrix, but a function's prox and gradient are "
+            "Euclidean. Remove `space` and write `f @ Identity(X)`. For formulas that hold in "
+            "that inner product, subclass `MonotoneOperator`."
+        )
+    return f.space
 
 
 class _Uncalled(abc.ABCMeta):

@@ -150,8 +150,7 @@ def _sources_of_shapes(
         if not first.matches(space):
             raise ValueError(
                 f"The spaces do not match: {other} in {place} is {first!r}, but {who} in {where} "
-                f"is {space!r}. Did you mean the adjoint, `L.H`, in one of them? To "
-                "reshape a map, use `linear(op, domain=..., codomain=...)`."
+                f"is {space!r}. {_how_to_match(first, space)}"
             )
     for roles in ((Role.MEASUREMENT, Role.COMPANION), (Role.BROADCAST, Role.HINT)):
         for k, datum in sorted(data, key=lambda item: -len(item[1].shape)):
@@ -181,3 +180,17 @@ def _spread_complex(plan: Plan, spaces: list[ArraySpace], kinds: list[bool]) -> 
         if widened == kinds:
             return kinds
         kinds = widened
+
+
+def _how_to_match(a: ArraySpace, b: ArraySpace) -> str:
+    if a.opaque is not None and type(a.opaque) is type(b.opaque):
+        return "These are two objects. Use one throughout, or give their class a `matches`."
+    if a.opaque is None and a.shape == b.shape and not (a.is_euclidean and b.is_euclidean):
+        return (
+            "Their inner products differ. Put each map, also one inside a metric, into the space "
+            "X with `linear(op, domain=X)` or `codomain=X`."
+        )
+    return (
+        "Did you mean the adjoint, `L.H`, in one of them? To reshape a map, use "
+        "`linear(op, domain=..., codomain=...)`."
+    )

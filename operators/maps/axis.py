@@ -18,11 +18,11 @@ from spaces.trust import built_in
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class AlongAxis(LinearMap):
-    """Applies `matrix` to each vector along `axis`. Without a `shape` it takes any that fits."""
+    """Applies `matrix` to each vector along `axis`. Without a shape `taken`, any that fits."""
 
     matrix: Matrix
     axis: int
-    shape: Shape | None = None
+    taken: Shape | None = None
     traceable: ClassVar[bool] = True
     author: ClassVar[Author] = Author.LIBRARY
 
@@ -46,12 +46,12 @@ class AlongAxis(LinearMap):
 
     @property
     def domain(self) -> ArraySpace | None:
-        return None if self.shape is None else ArraySpace(self.shape)
+        return None if self.taken is None else ArraySpace(self.taken)
 
     @property
     def codomain(self) -> ArraySpace | None:
         return (
-            None if self.shape is None else ArraySpace(self._other_shape(self.shape, adjoint=False))
+            None if self.taken is None else ArraySpace(self._other_shape(self.taken, adjoint=False))
         )
 
     def forward(self, x: Array) -> Array:
@@ -89,7 +89,7 @@ class AlongAxis(LinearMap):
 
     @property
     def key(self) -> Hashable:
-        return self.matrix.key, self.axis, self.shape
+        return self.matrix.key, self.axis, self.taken
 
     def __repr__(self) -> str:
         return f"{self.matrix!r} along axis {self.axis}"
@@ -97,7 +97,7 @@ class AlongAxis(LinearMap):
 
 def _along(atom: LinearMap) -> AlongAxis | None:
     core = atom.of if isinstance(atom, Adjoint) else atom
-    return core if isinstance(core, AlongAxis) and core.shape is None else None
+    return core if isinstance(core, AlongAxis) and core.taken is None else None
 
 
 def is_unfitted(L: LinearMap) -> bool:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import attrs
 import numpy as np
 
+from operators.foundation.data import IF_MATRIX
 from operators.foundation.display import as_html, block_text
 from operators.maps.base import LinearMap
 from operators.maps.base.linear_map import MapLike
@@ -212,9 +213,10 @@ def metric(value: MetricLike, name: str = "P") -> Metric:
 
 def _check_diagonal(L: LinearMap, name: str) -> None:
     if all(map(is_scaling, L.terms)) and (lowest := scaling_range(L.terms)[0]) < 0:
+        may_be_matrix = any(len(datum.shape) == 2 for datum in L.data())
         raise ValueError(
             f"{name} has the value {lowest:g}, but the diagonal of a metric is 1/step, and steps "
-            "must be positive."
+            "must be positive." + (f" {IF_MATRIX}" if may_be_matrix else "")
         )
 
 

@@ -42,8 +42,7 @@ class MirrorProx:
     @staticmethod
     def of(J: Generator, f: Function | None) -> "MirrorProx":
         """Return the prox of `f` under J, which is the generator's own if it has one."""
-        is_own = type(J).prox is not Generator.prox and not is_built_in(J)
-        if not is_own or f is None:
+        if not _has_own_prox(J) or f is None:
             return MirrorProx.derived(J, f)
         try:
             return attrs.evolve(MirrorProx.derived(J, f), is_own=True)
@@ -73,8 +72,8 @@ class MirrorProx:
         if max(len(penalties), len(constraints)) > 1 or not _pairs(J, penalty, constraint):
             raise Unavailable(
                 f"{f!r} has no Bregman prox under {J!r}. {_partners(J)}. Move the other terms into "
-                "the coupling or the smooth part, leave this block Euclidean, or give a generator "
-                "of your own a `prox`."
+                "the coupling or the smooth part, leave this block Euclidean, or handle this "
+                "function in the `prox` of a generator of your own."
             )
         low, high = J.bounds
         if isinstance(constraint, Box) and (
@@ -165,9 +164,16 @@ class MirrorProx:
 
 @prox_under.define
 def _prox(J: Generator, f: Function, v: Array, step: Array) -> Array:
+    base, weight = unscaled(f)
+    if _has_own_prox(J) and base is not f and not shape_of(weight):
+        return J.prox(base, v, step * weight)  # It may know the function without its weight.
     prox = MirrorProx.derived(J, f)
     with np.errstate(all="ignore"):
         return finish(prox(J.apply(v), checked_step(step, v, prox))[0], v)
+
+
+def _has_own_prox(J: Generator) -> bool:
+    return type(J).prox is not Generator.prox and not is_built_in(J)
 
 
 def _contains(box: object, low: float, high: float) -> bool:

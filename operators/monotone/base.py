@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import inspect
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from operators.maps.base import Terms
 from operators.maps.base.combination import Combination
 from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import AddsMaps
-from operators.monotone.resolvent import Resolvent
+from operators.monotone.resolvent import Resolvent, noting_origin
 from operators.pieces import Field, HasPieces, Piece, applied_to_blocks
 from spaces import ArraySpace, ProductSpace, Space
 from spaces.array import carried
@@ -61,6 +62,11 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
         strong_monotonicity = 0.0
         lipschitz = None
         cocoercivity = 0.0  # β with ⟨Ax − Ay, x − y⟩ ≥ β‖Ax − Ay‖².
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if inspect.isfunction(own := vars(cls).get("resolvent")):
+            cls.resolvent = noting_origin(own)  # type: ignore[method-assign]
 
     def __call__(self, x: Any) -> Any:
         if isinstance(x, VectorTuple) or isinstance(self.space, ProductSpace):

@@ -1,11 +1,14 @@
 """`Resolvent`: the map that an operator and a metric make together."""
 
 import abc
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from spaces.arrays.backend import Array
 from spaces.hooks import Hook
-from spaces.trust import built_in
+from spaces.trust import built_in, is_built_in
 
 
 @built_in
@@ -14,7 +17,8 @@ class Resolvent(abc.ABC):
 
     It is a `FixedPointOperator`, whose fixed points are the zeros of A: `solve` takes it, and it
     has `relaxed`, `halpern`, `certificate` and the rest. To write your own, subclass it with
-    `__call__`. That declares A monotone, and P symmetric and positive definite.
+    `__call__`. Unless an operator's `resolvent(P)` returns it, that declares A monotone, and P
+    symmetric and positive definite.
     """
 
     @abc.abstractmethod
@@ -29,6 +33,27 @@ class Resolvent(abc.ABC):
 
     def __matmul__(self, first: object) -> Any:
         return member_as_iteration(self, "__matmul__")(first)
+
+
+def noting_origin(method: Callable[..., Resolvent]) -> Callable[..., Resolvent]:
+    """Wrap a user's `resolvent(P)`, so that a run of its result can test that operator and metric."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def resolvent(*args: object, **options: object) -> Resolvent:
+        J = method(*args, **options)
+        given = signature.bind(*args, **options)
+        given.apply_defaults()
+        if isinstance(J, Resolvent) and not is_built_in(J) and len(given.args) > 1:
+            vars(J).setdefault("_origin", given.args[:2])
+        return J
+
+    return resolvent
+
+
+def origin_of(J: Resolvent) -> tuple[Any, Any] | None:
+    """Return the A and P of a user's resolvent, if `A.resolvent(P)` made it."""
+    return vars(J).get("_origin")
 
 
 member_as_iteration: Hook[[Resolvent, str], Any] = Hook()

@@ -1,26 +1,27 @@
 """Tuples of blocks that add and scale as vectors do."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from spaces.arrays.backend import Array
 
 
 def _blockwise(op: Callable[[Array, Array], Array], *, swap: bool = False) -> Callable[..., Array]:
     def method(self: "VectorTuple", other: Array) -> "VectorTuple":
-        others = other if isinstance(other, tuple) else (other,) * len(self)
-        if len(others) != len(self):
-            raise ValueError(f"Cannot combine tuples of {len(self)} and {len(others)} blocks.")
-        return VectorTuple(map(op, others, self) if swap else map(op, self, others))
+        return _each(op, (other, self) if swap else (self, other))
 
     return method
 
 
 class VectorTuple(tuple[Array, ...]):
-    """A tuple on which `+`, `-`, `*` and `/` act block by block."""
+    """A tuple on which arithmetic and NumPy's elementwise functions act block by block.
+
+    `np.sum`, `np.vdot`, `np.dot` and `np.linalg.norm` take it as one long vector.
+    """
 
     __slots__ = ()
-    __array_ufunc__ = None
 
     __add__, __radd__ = _blockwise(operator.add), _blockwise(operator.add, swap=True)
     __sub__, __rsub__ = _blockwise(operator.sub), _blockwise(operator.sub, swap=True)
@@ -29,6 +30,50 @@ class VectorTuple(tuple[Array, ...]):
 
     def __neg__(self) -> "VectorTuple":
         return VectorTuple(map(operator.neg, self))
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *args: Array, **options: object
+    ) -> Array:
+        return _each(ufunc, args) if method == "__call__" and not options else NotImplemented
+
+    def __array_function__(
+        self,
+        function: Callable[..., Array],
+        types: object,
+        args: Sequence[Array],
+        options: Mapping[str, object],
+    ) -> Array:
+        is_plain = not options and len(args) == _ARGUMENTS.get(function)
+        if not is_plain:
+            return function(*map(_plain, args), **{k: _plain(v) for k, v in options.items()})
+        if function is np.linalg.norm:
+            return np.sqrt(sum(np.linalg.norm(block) ** 2 for block in flat(self)))
+        if function is np.dot:
+            return np.sum(_each(operator.mul, args))
+        parts = _each(function, args)
+        return sum(parts) if function in (np.sum, np.vdot) else parts
+
+
+_ARGUMENTS: dict[object, int] = {np.where: 3, np.clip: 3, np.dot: 2, np.vdot: 2}
+_ARGUMENTS |= dict.fromkeys((np.linalg.norm, np.sum, np.zeros_like, np.ones_like, np.copy), 1)
+_ARGUMENTS |= dict.fromkeys((np.real, np.imag), 1)
+
+
+def _each(function: Callable[..., Array], args: Sequence[Array]) -> VectorTuple:
+    """Call `function` for each block of the tuples in `args`; anything else goes to every call."""
+    count, *others = (len(arg) for arg in args if isinstance(arg, tuple))
+    for other in others:
+        if other != count:
+            raise ValueError(f"Cannot combine tuples of {count} and {other} blocks.")
+    columns = (arg if isinstance(arg, tuple) else (arg,) * count for arg in args)
+    return VectorTuple(map(function, *columns))
+
+
+def _plain(value: Array) -> Array:
+    """Return `value` with plain tuples, which NumPy reads as sequences."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return tuple(map(_plain, value)) if isinstance(value, tuple) else value
 
 
 def flat(tree: Array) -> list[Array]:

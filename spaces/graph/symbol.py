@@ -7,6 +7,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, Namespace, Shape, Symbolic, is_complex, like, namespace
 from spaces.arrays.opaque import opaque_space
+from spaces.arrays.tuples import VectorTuple
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.operations import Op
 from spaces.graph.primitives import inner
@@ -78,7 +79,6 @@ class Symbol(Symbolic):
     __gt__, __ge__ = _method(np.greater), _method(np.greater_equal)
     __and__, __or__ = _method(np.bitwise_and), _method(np.bitwise_or)
     __eq__, __ne__ = _method(np.equal), _method(np.not_equal)  # type: ignore[assignment]
-    __hash__ = object.__hash__
 
     def copy(self) -> "Symbol":
         return Symbol(self.node)
@@ -92,7 +92,9 @@ class Symbol(Symbolic):
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
-    ) -> "Symbol":
+    ) -> Array:
+        if any(isinstance(arg, VectorTuple) for arg in inputs):
+            return NotImplemented
         if method != "__call__" or options:
             raise Untraceable(f"it uses `{ufunc.__name__}` in place, or to reduce")
         return self._traced(ufunc.__name__, inputs, {})
@@ -103,7 +105,9 @@ class Symbol(Symbolic):
         types: object,
         args: Sequence[object],
         options: Mapping[str, object],
-    ) -> "Symbol":
+    ) -> Array:
+        if any(isinstance(arg, VectorTuple) for arg in args):
+            return NotImplemented
         name = _RENAMED.get(function.__name__, function.__name__)
         if name not in (*_IN_THE_TRACER, "copy", "norm", "vdot", "dot"):
             raise Untraceable(f"it uses `{function.__name__}`")
@@ -134,6 +138,7 @@ class Symbol(Symbolic):
         raise Untraceable(f"it {what}, as `if` and the `math` module do")
 
     __bool__ = __float__ = __int__ = __index__ = __array__ = __iter__ = __mod__ = _refuse
+    __hash__ = _refuse  # A lookup by its identity would silently miss.
 
 
 def _product(a: Array, b: Array, lift: Callable[[Array], Node], *, flat: bool) -> Node:

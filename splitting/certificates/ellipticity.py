@@ -10,7 +10,10 @@ from operators import Simplex
 from operators.couplings.kernel import MapKernel
 from operators.couplings.terms import Partial, Side, Term
 from operators.foundation.bounds import Bound, Origin
+from operators.functions.base import Function
+from operators.functions.calculus.derived import unscaled
 from operators.functions.calculus.subdifferential import function_of
+from operators.functions.calculus.sums import summands
 from operators.inclusion.facts.monotonicity import forward_constants, linear_part
 from operators.inclusion.mirror import mirror_updates
 from operators.inclusion.placing import label
@@ -30,6 +33,7 @@ from operators.maps.scalings import is_scaling, scaling_range
 from operators.metrics.generator import Generator
 from operators.metrics.generators import Entropy
 from operators.metrics.mirror_prox import MirrorProx
+from spaces.arrays.backend import shape_of
 from spaces.arrays.inputs import as_number
 from splitting.certificates.l1_norms import norm_from_l1, smoothness_from_l1
 
@@ -120,8 +124,8 @@ class Ellipticity:
             ]
             if len(terms) != 1 or (h := terms[0][0]) is None or terms[0][1:] != ((), 1.0):
                 continue
-            if (constant := prox.generator.relative_smoothness(h)) is not None:
-                found[k] = as_number(constant, "the result of `relative_smoothness`", at_least=0)
+            if (constant := _relative_smoothness(prox.generator, h)) is not None:
+                found[k] = constant
                 name = f"L_h relative to {prox.generator!r}"
                 self.constants[name] = Bound(found[k], Origin.DECLARED)
         return found
@@ -261,3 +265,22 @@ def _dual_metric(A: Row) -> Row:
             at = source.at[:count] + tuple((k, time + 1) for k, time in source.at[count:])
             result[chain, source], result[chain, Source(at, source.field)] = -c, 2 * c
     return result
+
+
+def _relative_smoothness(J: Generator, h: Function) -> float | None:
+    """Return what J declares for h, or else what follows for a multiple or a sum."""
+    if not callable(J.relative_smoothness):
+        raise TypeError(
+            f"`relative_smoothness` of {J!r} must be a method that takes the function h."
+        )
+    if (constant := J.relative_smoothness(h)) is not None:
+        return as_number(constant, "the result of `relative_smoothness`", at_least=0)
+    base, weight = unscaled(h)
+    if base is not h and not shape_of(weight):
+        inside = _relative_smoothness(J, base)
+        return None if inside is None else float(weight) * inside
+    if len(summands(h)) == 1:
+        return None
+    curved = [term for term in summands(h) if term.hessian() != {}]
+    constants = [c for term in curved if (c := _relative_smoothness(J, term)) is not None]
+    return sum(constants) if curved and len(constants) == len(curved) else None

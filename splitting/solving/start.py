@@ -13,6 +13,7 @@ from operators.metrics.generator import Generator
 from operators.monotone.base import MonotoneOperator
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import BlocksLike, as_array
+from spaces.arrays.tuples import VectorTuple, flat
 from spaces.product import Path, nest, unnest
 from splitting.iteration.interface import Method
 from splitting.iteration.sealed import SealedData
@@ -37,6 +38,11 @@ class StartingPoint:
                 "`x0` must be an array. Pass the terms as one objective, `solve(f + g @ L)`, or as "
                 "`Problem(f, g, L)`."
             )
+        roles = T.roles
+        is_whole = isinstance(x0, VectorTuple) and len(flat(x0)) == roles.count > len(roles.primal)
+        if is_whole and y0 is None:  # It is a `Result.z`.
+            blocks = list(unnest(x0, roles.paths, "x0").values())
+            return StartingPoint(*roles.pack(blocks), {k: blocks[k] for k in roles.others})
         if not isinstance(x0, Result):
             return StartingPoint(x0, y0)
         start = StartingPoint.after(T, x0.x, x0.y, x0._others_for(T.roles))

@@ -1,6 +1,7 @@
 """What a block adds to an audit if its inner product is no sum over entries.
 
-Its space says how its entries compare, so its residual is weighed by norms: ‖r‖‖z‖.
+With a Gram matrix M, the residual is weighed as an image's is, by Σ|Mr|ᵢ|zᵢ|. In a user's own space
+there are only norms: ‖r‖‖z‖.
 """
 
 import math
@@ -47,4 +48,5 @@ class NormedBlock(Block):
         is_zero = size <= negligible(self.space) * measured.scale * math.sqrt(
             max(read["square"], 0)
         )
-        return Share(value, size, min(gap, measured.weighed), gap, is_zero, is_void=True)
+        is_void = self._gap_is_void(gap, measured.weighed)
+        return Share(value, size, min(gap, measured.weighed), gap, is_zero, is_void)

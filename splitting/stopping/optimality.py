@@ -19,7 +19,7 @@ from spaces.graph.primitives import inner
 from splitting.engines.machine import Machine, Point
 from splitting.roles import Roles
 from splitting.stopping.audit import Audit, Findings, Standing
-from splitting.stopping.shares import Measured, Typical
+from splitting.stopping.shares import PIXEL, Measured, Typical, mean
 
 # Terms count as at least this fraction of what the data suggest, so that a solution of zero
 # can be recognised. At the default tolerance that is still ten roundings of float32.
@@ -47,8 +47,9 @@ class Norms:
         a = a.graph.expand(a, space.shape, a.dtype)
         self.machine.read((id(self), name), space.pairing(abs(a), b))
 
-    def ask_plain(self, name: Hashable, vector: Node) -> None:
-        self.machine.read((id(self), name), inner(vector, vector))
+    def ask_plain(self, name: Hashable, a: Node, b: Node) -> None:
+        """Ask for the root of the Euclidean ⟨a, b⟩."""
+        self.machine.read((id(self), name), inner(a, b))
 
     def __getitem__(self, name: Hashable) -> float:
         square = self.machine.reading((id(self), name))
@@ -130,7 +131,7 @@ class Optimality:
                 if source.field is not None and not chain:
                     parts[source] = values.of(source)
                 elif source.field is not None:  # Its value lies in a space that no block has.
-                    norms.ask_plain((chain, source), values.of(source))
+                    norms.ask_plain((chain, source), values.of(source), values.of(source))
             for name, vector in parts.items():
                 norms.ask((name, k), k, vector)
             self._ask_weighed(norms, k, parts["row"], output[k], before[k])
@@ -147,8 +148,14 @@ class Optimality:
         image comes to rest as a whole, which spares a copy of the old one.
         """
         is_dual = k in self._audit.roles.dual.values()
-        if not self.spaces[k].is_entrywise:
+        if not (space := self.spaces[k]).is_entrywise:
             norms.ask(("moved", k), k, new - old)
+            if (
+                space.gram is not None
+            ):  # Its norm hides the residual of an entry with a large weight.
+                plain = space.lowered(r.graph.expand(r, space.shape, r.dtype))
+                sizes = abs(new) + PIXEL * mean(abs(new))
+                norms.ask_plain(("weighed", k), abs(plain), sizes)
             return
         sizes = abs(new)
         if self._audit.is_image(k) and is_dual:
@@ -161,9 +168,9 @@ class Optimality:
 
     def _weighed(self, norms: Norms, k: int) -> float:
         size, is_image = norms["block", k], self._audit.is_image(k)
-        if is_image and k in self._audit.roles.dual.values():
+        if is_image and k in self._audit.roles.dual.values() and self.spaces[k].gram is None:
             return norms["row", k] * size
-        has_entries = self.spaces[k].is_entrywise
+        has_entries = self.spaces[k].opaque is None
         weighed = norms["weighed", k] ** 2 if has_entries else norms["row", k] * size
         if not (is_image and size):
             return weighed

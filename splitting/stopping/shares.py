@@ -176,15 +176,19 @@ class Block:
         smoothness = None if F is None else F.smoothness_bound
         if F is not None and smoothness is not None and self.space.weights is None:
             bound = smoothness.value * measured.residual**2 / 2
-            # A conjugate that takes a linear solve may be all rounding.
-            takes_solve = not F.separable and F.hessian() is not None
-            error, is_void = min(gap, bound), takes_solve and _FAR * bound < gap < math.inf
+            error, is_void = min(gap, bound), self._gap_is_void(gap, bound)
         if self._takes_both_signs:
             size = max(size, read["terms"])
         if read.get("outside", 0.0) > 100 * rounding * read["reach"]:
             gap = math.inf
         is_zero = size <= self._noise(read["terms"], read["reach"])
         return Share(value, size, error + read.get("missed", 0.0), gap, is_zero, is_void)
+
+    def _gap_is_void(self, gap: float, estimate: float) -> bool:
+        """Say whether a gap far above its estimate may be all the rounding of a linear solve."""
+        F = self.term
+        takes_solve = F is not None and not F.separable and F.hessian() is not None
+        return takes_solve and _FAR * estimate < gap < math.inf
 
     def _noise(self, terms: float, reach: float) -> float:
         """Return the value that counts as zero, where the entries that F takes sum to `reach`.

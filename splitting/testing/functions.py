@@ -4,14 +4,14 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from operators import Function
 from operators.foundation.formulas import Unavailable
+from operators.functions.base import checked_space
 from operators.maps.base import Combination
 from spaces.arrays.backend import Array, namespace
 from spaces.arrays.opaque import Opaque
-from spaces.graph.routine import handed_out
 from splitting.testing.resolvents import (
     Sample,
     check_engine,
@@ -42,30 +42,39 @@ def check_function(
     """
     if not isinstance(f, Function):
         raise TypeError(f"`f` must be a Function, not {type(f).__name__}.")
-    trial = Trial.of(f, space_of(space, f, f.space).euclidean, rtol, seed).with_floor(f.data())
+    trial = Trial.of(f, space_of(space, f, checked_space(f)).euclidean, rtol, seed).with_floor(
+        f.data()
+    )
     trial.require(f.has_prox or f.has_gradient, "it has neither a prox nor a gradient")
     if f.has_prox:
-        samples = sample(trial, f.prox, steps, "the prox")
+        samples = sample(trial, _prox(f), steps, "the prox")
         with contextlib.suppress(Unavailable):
             _check_minimises(trial, f, samples)
         if f.convex:
-            check_graph(trial, f.prox, samples, f.strong_convexity)
+            check_graph(trial, _prox(f), samples, f.strong_convexity)
             _check_conjugate(trial, f, samples)
             with contextlib.suppress(Unavailable):
                 _check_rays(trial, f, samples)
         if f.is_indicator:
             v, step, x = samples[0]
-            trial.same(f.prox(v, 100 * step), x, norm(v), "an indicator's prox depends on the step")
+            trial.same(
+                _prox(f)(v, 100 * step), x, norm(v), "an indicator's prox depends on the step"
+            )
         if trial.space.is_entrywise:
-            check_entry_steps(trial, f.prox, f.coupled_axes(len(trial.space.shape)))
+            check_entry_steps(trial, _prox(f), f.coupled_axes(len(trial.space.shape)))
         if engine is not None:
-            check_engine(trial, f.subdifferential, f.prox, engine)
+            check_engine(trial, f.subdifferential, _prox(f), engine)
     if f.has_gradient:
         _check_gradient(trial, f)
 
 
+def _prox(f: Function) -> Callable[[Array, Array], Array]:
+    """Return the prox, also for vectors of a user's space, which only `resolve` hands out."""
+    return lambda v, step: f.resolve(v, step) if isinstance(v, Opaque) else f.prox(v, step)
+
+
 def _value(f: Function, x: Array) -> float:
-    return float(f(handed_out(x) if isinstance(x, Opaque) else x))
+    return float(f.value(namespace(x), x) if isinstance(x, Opaque) else f(x))
 
 
 def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:
@@ -74,7 +83,7 @@ def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:
     others = [(wide(x), value) for (_, _, x), value in zip(samples, values, strict=True)]
     for (v, step, x), value in zip(samples, values, strict=True):
         trial.require(math.isfinite(value), f"its value at its own prox is {value}")
-        close = [x + 0.1 * (v - x), x - 0.1 * (v - x), f.prox(v, 1.3 * step)]
+        close = [x + 0.1 * (v - x), x - 0.1 * (v - x), _prox(f)(v, 1.3 * step)]
         v, x = wide(v), wide(x)
         # Convexity puts the objective above its minimum by a known square: a sharper test.
         curvature = 1 + step * f.strong_convexity if f.convex else 0.0
@@ -131,12 +140,12 @@ def _check_gradient(trial: Trial, f: Function) -> None:
     points = trial.points()
     bound = f.smoothness_bound
     if bound is None and f.has_prox:  # The gradient may exist only inside the domain.
-        points = [f.prox(trial.random(), step) for step in (1.0, 2.0, 4.0)]
+        points = [_prox(f)(trial.random(), step) for step in (1.0, 2.0, 4.0)]
     slopes = [trial.call(f.gradient, x, "the gradient") for x in points]
     for x, slope in zip(points, slopes, strict=True):
         if f.has_prox and f.convex:
             law = "x is not the prox of x + step·∇f(x)"
-            trial.same(f.prox(x + 0.7 * slope, 0.7), x, norm(slope), law)
+            trial.same(_prox(f)(x + 0.7 * slope, 0.7), x, norm(slope), law)
         with contextlib.suppress(Unavailable):
             _check_slope(trial, f, x, slope)
     hessian = f.hessian()

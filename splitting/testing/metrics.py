@@ -8,9 +8,11 @@ import numpy as np
 
 from operators import Metric, MonotoneOperator, Resolvent, metric
 from operators.metrics.base import MetricLike, Multiple
+from operators.metrics.generator import Generator
 from operators.metrics.whole import checked_spectrum
 from spaces.arrays.backend import Array
-from splitting.testing.trial import SCALES, Example
+from splitting.testing.generators import check_generator
+from splitting.testing.trial import SCALES, Example, Trial, space_of
 from splitting.testing.vectors import Vectors
 
 _KRYLOV = 40
@@ -21,12 +23,16 @@ def check_metric(
 ) -> None:
     """Raise `ConformanceError` unless P is linear, and any `solve` and `spectrum` of it are true.
 
-    `space` is a `Space`, a shape or an example array; for blocks, a tuple of these.
+    `space` is a `Space`, a shape or an example array; for blocks, a tuple of these. A `Generator`
+    is not linear: its formulas must agree with each other, and its `prox` must minimise.
 
     >>> import splitting as sp
     >>> check_metric(sp.linear([[2.0, 1.0], [1.0, 2.0]]), 2)
     """
     P = metric(P)
+    if isinstance(P, Generator):
+        check_generator(Trial.of(P, space_of(space, P, None), rtol, seed), P)
+        return
     vectors = Vectors.of(P, space, rtol, seed)
     trial, inner, norm = vectors.trial, vectors.space.inner, vectors.space.norm
     spectrum = checked_spectrum(P.spectrum, P)

@@ -11,7 +11,7 @@ from operators.foundation.calls import check_step
 from operators.foundation.data import Datum, Sizes
 from operators.foundation.formulas import Unavailable
 from operators.foundation.nesting import Composite
-from operators.functions.base import Function, subdifferential_of
+from operators.functions.base import Function, checked_space, subdifferential_of
 from operators.functions.calculus.derived import Conjugate
 from operators.functions.calculus.separable import SeparableSum
 from operators.functions.calculus.smoothness import smoothness_in
@@ -152,7 +152,7 @@ class Subdifferential(MonotoneOperator, Composite):
 
     @property
     def space(self) -> Space | None:
-        return self.of.space
+        return checked_space(self.of)
 
     @property
     def monotone(self) -> Origin | None:

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -13,8 +13,8 @@ from operators.foundation.formulas import Unavailable
 from operators.functions.base import Catalogued, Function
 from operators.functions.helpers.arithmetic import common_step
 from operators.monotone.callables import name_of
-from spaces.arrays.backend import Array, Namespace, copy, namespace, shape_of
-from spaces.graph.routine import Author, Routine
+from spaces.arrays.backend import Array, Namespace, namespace, shape_of
+from spaces.graph.routine import Author, Routine, handed_out
 from spaces.trust import built_in
 
 # PyProximal does not say which operators are convex. Its two Huber classes are left out because
@@ -67,18 +67,19 @@ class Given(Catalogued):
     given_value: Callable[[Array], float] | None
     convex: bool
     separable: bool = False
+    takes_any_vector: ClassVar[bool] = True
 
     def value(self, xp: Namespace, x: Array) -> float:
         if self.given_value is None:
             raise Unavailable(f"{self!r} has no value. `from_prox` takes one as `value`.")
-        return self.given_value(copy(x))
+        return self.given_value(handed_out(x))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return Routine(self._call, (id(self), "prox"), *self._labels("prox"), Author.USER)(v, step)
 
     def _call(self, v: Array, step: Array) -> Array:
         if not (self.separable and shape_of(step)):
-            step = float(common_step(namespace(v), step))
+            step = float(common_step(namespace(step), step) if shape_of(step) else step)
         return self.given_prox(v, step)
 
     @property

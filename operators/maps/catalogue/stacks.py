@@ -38,7 +38,10 @@ def stack(maps: Sequence[MapLike]) -> LinearMap:
     parts = [scaling(L, "maps") if is_number(L) else linear(L) for L in maps]
     shaped = next((L for L in parts if L.domain is not None), None)
     if shaped is None:
-        raise ValueError("None of `maps` has a shape. Give one, as in `Identity(shape)`.")
+        raise ValueError(
+            "None of `maps` has a shape. Give one, as in `Identity(shape)` or "
+            "`linear(M, axis=0, domain=shape)`."
+        )
     domain, codomain = shaped.domain, shaped.codomain
     for L in parts:
         fits = domain.matches(L.domain or codomain) and codomain.matches(L.codomain or domain)

@@ -1,33 +1,23 @@
-"""A user's own function, or a resolvent, as a fixed-point operator."""
+"""A user's own function as a fixed-point operator."""
 
-from collections.abc import Callable, Iterable
-from typing import cast
+from collections.abc import Callable
 
 import attrs
 
 from operators.foundation.bounds import Bound, Origin
-from operators.inclusion.direct import SweepResolvent
-from operators.inclusion.table import NEW, Rows, Source
 from operators.monotone.callables import name_of, user_routine
-from operators.monotone.resolvent import Resolvent, member_as_iteration
-from operators.pieces import Field
-from spaces import Space
 from spaces.arrays.backend import Array
 from spaces.arrays.inputs import as_array, as_count, as_number
 from spaces.arrays.tuples import flat, shaped_like
 from spaces.graph.routine import Routine
-from spaces.graph.symbol import Symbol
 from spaces.handover import returned
 from spaces.trust import built_in
-from splitting.certificates.certificate import Averaged, Certificate, Condition, compare, known
+from splitting.certificates.certificate import Averaged, Certificate, Condition, compare
 from splitting.certificates.claims import REACHES_FIXED_POINT
-from splitting.iteration.base import FixedPointOperator, from_resolvent_map
+from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.interface import Signature
-from splitting.iteration.own.holdings import declared_space
 from splitting.iteration.own.iteration import Iteration
 from splitting.iteration.own.memory import Memory
-from splitting.iteration.own.rule import symbols
-from splitting.iteration.sweep import Sweep
 from splitting.roles import Roles
 
 
@@ -93,64 +83,3 @@ class UserMap(Iteration):
 
     def updates(self) -> str:
         return f"z⁺ = {self.routine.label} of z"
-
-
-@built_in
-@attrs.frozen(eq=False, repr=False)
-class OwnResolvent(Iteration):
-    """A user's subclass of `Resolvent`, which is firmly nonexpansive in a metric that it hides."""
-
-    resolvent: Resolvent
-
-    def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
-        if not isinstance(flat(z)[0], Symbol):
-            return self.resolvent(z), memory
-        routine = user_routine(self.resolvent, "resolvent", self._name)
-        new = routine(shaped_like(z, (block.node for block in flat(z))))
-        return shaped_like(z, symbols(flat(new))), memory
-
-    def operands(self) -> Iterable[FixedPointOperator]:
-        return ()
-
-    @property
-    def space(self) -> Space | None:
-        return declared_space(self.resolvent)
-
-    @property
-    def _name(self) -> str:
-        return type(self.resolvent).__name__
-
-    def certify(self) -> Certificate:
-        fact = "it is the resolvent of a maximally monotone operator, in a positive definite metric"
-        certificate = Certificate.of("the proximal point theorem", [known(fact, Origin.DECLARED)])
-        unknown: Rows = ({((), Source(((0, NEW),), _HiddenMetric(self.resolvent))): 1.0},)
-        return attrs.evolve(certificate, averaged=Averaged(0.5, unknown, definite=True))
-
-    def updates(self) -> str:
-        return f"z⁺ = the resolvent `{self._name}` of z"
-
-
-@attrs.frozen
-class _HiddenMetric(Field):
-    """It equals no metric but that of the same resolvent."""
-
-    resolvent: Resolvent = attrs.field(eq=id)
-
-
-@from_resolvent_map.define
-def _as_iteration(J: Resolvent) -> FixedPointOperator:
-    kept = vars(J)  # `J.step` must meet the operator that `J.init` did.
-    if "_iteration" not in kept:
-        kept["_iteration"] = _sweep_for(J) if isinstance(J, SweepResolvent) else OwnResolvent(J)
-    return cast(FixedPointOperator, kept["_iteration"])
-
-
-def _sweep_for(J: SweepResolvent) -> Sweep:
-    return Sweep(J.inclusion, J.plan, Roles.of(J.inclusion.paths), J.implicit)
-
-
-@member_as_iteration.define
-def _member(J: Resolvent, name: str) -> object:
-    if name not in dir(FixedPointOperator):
-        raise AttributeError(f"{type(J).__name__!r} object has no attribute {name!r}")
-    return getattr(_as_iteration(J), name)

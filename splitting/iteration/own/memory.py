@@ -65,6 +65,11 @@ class Form:
         """The space of each array, in order."""
         return flat(tuple(self.arrays.values()))
 
+    @property
+    def all_spaces(self) -> list[ArraySpace]:
+        """Those of z, and then `spaces`."""
+        return [*self.blocks, *self.spaces]
+
     def packed(self, arrays: Iterable[Array], numbers: Iterable[Array]) -> Memory:
         """Return the dict that `advance` takes."""
         trees = shaped_like(tuple(self.arrays.values()), arrays)

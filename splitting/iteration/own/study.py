@@ -14,11 +14,13 @@ from spaces.arrays.seal import is_array
 from spaces.arrays.tuples import flat, shaped_like
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.routine import handed_out, taken_back
+from spaces.handover import taken
 from spaces.trust import attributes, is_built_in
+from splitting.engines.distributed import machine_for
 from splitting.iteration.base import FixedPointOperator
-from splitting.iteration.own.memory import Form, Memory
+from splitting.iteration.own.memory import Entries, Form, Memory
 from splitting.iteration.own.recording import Recording
-from splitting.iteration.own.rule import Rule, answering, symbols
+from splitting.iteration.own.rule import Rule, answering, is_whole, symbols
 
 
 def scratch(rule: Rule) -> Rule:
@@ -51,7 +53,63 @@ def recorded(rule: Rule, form: Form) -> Recording | str:
     has_changed = any(now is not before.get(name) for name, now in attributes(rule.owner).items())
     if has_changed or first.summary() != second.summary():
         return "it draws random numbers, or keeps state outside `memory`"
+    if _differs_from_real_step(rule, second):
+        return "it acts otherwise on real arrays, as after `isinstance` or `np.isscalar`"
     return second
+
+
+def _differs_from_real_step(rule: Rule, recording: Recording) -> bool:
+    """Compare the trace with `advance` at a random point, with a halving for each `T(z)`.
+
+    Python can ask a symbol for its type without its knowledge, and so take another branch. A step
+    that fails at that point shows nothing.
+    """
+    form, rng = recording.form, np.random.default_rng(0)
+    if any(space.opaque is not None for space in form.blocks):
+        return False
+    z, earlier = ([abs(X.random(rng)) + X.zeros() for X in form.blocks] for _ in range(2))
+
+    def halved(T: FixedPointOperator, v: Array) -> Array | None:
+        fits = is_whole(v, z) and any(T is other for other in recording.called)
+        return shaped_like(v, (block / 2 for block in flat(v))) if fits else None
+
+    with answering(halved), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            first = form.unpacked(rule.remember(earlier))
+            arrays = [a + X.zeros() for a, X in zip(first.arrays, form.spaces, strict=True)]
+            memory = form.packed(map(handed_out, arrays), first.numbers)
+            new, memory = rule.advance([*map(handed_out, z)], memory)
+            later = form.unpacked(memory)
+        except Exception:
+            return False
+        traced = _evaluated(recording, [*z, *arrays], first.numbers)
+        slack = 4 * float(np.finfo(form.blocks[0].dtype).eps) ** 0.5
+        for X, ours, theirs in zip(
+            form.all_spaces, traced.arrays, [*new, *later.arrays], strict=True
+        ):
+            if X.norm(ours - taken(theirs, "z⁺")) > slack * X.norm(ours):
+                return True
+        pairs = zip(traced.numbers, later.numbers, strict=True)
+        return any(abs(ours - float(theirs)) > slack * abs(ours) for ours, theirs in pairs)
+
+
+def _evaluated(recording: Recording, arrays: list[Array], numbers: list[float]) -> Entries:
+    """Run the trace once on a machine of its own. The blocks of z come first among the arrays."""
+    machine = machine_for(recording.form.blocks, "array")
+    cells = [machine.cell(X, a) for X, a in zip(recording.form.all_spaces, arrays, strict=True)]
+    inputs = [*cells, *map(machine.parameter, numbers)]
+
+    def trace() -> None:
+        outputs: list[Node] = []
+        for gap in recording.replay(inputs, outputs):
+            gap.result.extend(block / 2 for block in gap.point)
+        machine.assign(cells, outputs[: len(cells)])
+        for k, number in enumerate(outputs[len(cells) :]):
+            machine.read(k, number)
+
+    read = machine.apply("step", trace)
+    return Entries([*map(machine.buffer, cells)], [float(read[k]) for k in range(len(numbers))])
 
 
 def widened_by_a_step(rule: Rule, form: Form, z: Sequence[Array], first: Memory) -> Form:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import splitting as sp
+from splitting.testing import ConformanceError, check_metric
 
 rng = np.random.default_rng(0)
 K = rng.random((12, 5))
@@ -92,3 +93,51 @@ def test_entropic_least_squares_needs_only_the_longest_column():
 
     assert longest < h.smoothness / 2 and method(0.99).covered and not method(2.1).covered
     np.testing.assert_allclose(sp.solve(method(0.99), tol=1e-6).x, TRUTH / TRUTH.sum(), atol=1e-3)
+
+
+class OnlySquares(Half):
+    def prox(self, f, v, step=1.0):
+        return f.prox(v, step) if isinstance(f, sp.SquaredL2) else super().prox(f, v, step)
+
+    def relative_smoothness(self, h):
+        return 1.0 if isinstance(h, Bowl) else None
+
+
+class Bowl(sp.Function):
+    def gradient_formula(self, xp, x):
+        return x - TRUTH
+
+
+def test_a_multiple_has_the_prox_that_the_generator_knows():
+    T = sp.proximal_point(3 * sp.SquaredL2(TRUTH), OnlySquares() / 0.5)
+    np.testing.assert_allclose(T(np.ones(5)), (1 + 1.5 * TRUTH) / 2.5)
+
+
+@pytest.mark.parametrize("h", [4 * Bowl(), Bowl() + 3 * Bowl() + sp.Linear(TRUTH)], ids=repr)
+def test_relative_smoothness_passes_to_multiples_and_sums(h):
+    assert sp.proximal_point(0, OnlySquares() / 0.24, forward=h.gradient).covered
+    assert not sp.proximal_point(0, OnlySquares() / 0.51, forward=h.gradient).covered
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "J",
+    [WithProx(), OnlySquares(), Burg(), sp.Entropy(), sp.BurgEntropy(), sp.PNorm(1.5)],
+    ids=repr,
+)
+def test_right_generators_pass(J, dtype):
+    check_metric(J, np.zeros(7, dtype))
+
+
+@pytest.mark.parametrize(
+    ("members", "law"),
+    [
+        ({"prox": lambda self, f, v, step: f.prox(v, step)}, "does not minimise"),
+        ({"inverse": lambda self, xp, m: -2 / m}, "does not undo"),
+        ({"potential": lambda self, xp, x: -2 * xp.sum(xp.log(x))}, "not the gradient"),
+        ({"strong_convexity": 50.0}, "less convex"),
+    ],
+)
+def test_wrong_generators_fail(members, law):
+    with pytest.raises(ConformanceError, match=law):
+        check_metric(type("Wrong", (Burg,), members)(), 7)

@@ -350,3 +350,55 @@ def test_changed_data_inside_a_combinator_are_noticed():
     matrix *= 5
     with pytest.raises(ValueError, match="changed"):
         sp.solve(T)
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda z, k: {0: 0.5, 3: 0.9}.get(k, 0.1),
+        lambda z, k: 0.9 if k in {2, 3} else 0.1,
+        lambda z, k: 0.5 if np.isscalar(k) else 0.0,
+        lambda z, k: 0.5 if isinstance(z, np.ndarray) else 0.499,
+    ],
+)
+def test_a_branch_that_a_symbol_would_miss_is_not_traced(weight):
+    class Branching(sp.Iteration):
+        def remember(self, z):
+            return {"k": 0}
+
+        def advance(self, z, memory):
+            return z - weight(z, memory["k"]) * (z - 1), {"k": memory["k"] + 1}
+
+    result = sp.solve(Branching(), X0, tol=0, max_iter=6)
+    np.testing.assert_allclose(result.x, looped(Branching(), X0, 6), atol=1e-14)
+
+
+class Capped(sp.Iteration):
+    T = sp.chambolle_pock(TV)
+
+    def advance(self, z, memory):
+        move = self.T(z) - z
+        length = np.linalg.norm(move)
+        return np.where(length > 1, z + move / length, np.maximum(z + move, -9)), memory
+
+
+def test_numpy_takes_a_tuple_of_blocks_as_one_vector():
+    T = Capped()
+    x, y = np.zeros((8, 9)), np.zeros((2, 8, 9))
+    for _ in range(12):
+        u, v = T.T((x, y))
+        length = max(np.sqrt(np.sum((u - x) ** 2) + np.sum((v - y) ** 2)), 1)
+        x, y = x + (u - x) / length, y + (v - y) / length
+    result = sp.solve(T, tol=0, max_iter=12)
+    np.testing.assert_allclose(result.x, x, atol=1e-13)
+    assert "Not fused" not in T.explain()
+    z, square = result.z, np.sum(x * x) + np.sum(y * y)
+    assert [np.vdot(z, z), np.dot(z, z), np.sum(z * z)] == pytest.approx([square] * 3)
+
+
+@pytest.mark.parametrize("T", [Capped(), Capped.T, sp.admm(TV)], ids=["own", "sweep", "admm"])
+def test_all_blocks_of_a_result_are_a_start(T):
+    first = sp.solve(T, tol=0, max_iter=3)
+    ours, wanted = (sp.solve(T, start, tol=0, max_iter=3) for start in (first.z, first))
+    np.testing.assert_array_equal(ours.x, wanted.x)
+    np.testing.assert_array_equal(ours.y, wanted.y)

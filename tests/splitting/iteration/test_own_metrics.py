@@ -161,8 +161,11 @@ def test_a_resolvent_is_a_fixed_point_operator(J, make):
 
 
 def test_resolvents_in_unknown_metrics_are_not_certified_together():
-    J, other = Affine().resolvent(2.0), Affine().resolvent(sp.linear(M))
-    assert not (J @ other).covered and not (J @ sp.proximal_point(sp.L1(), 1.0)).covered
+    J, other = Solve(sp.metric(2.0)), Solve(sp.metric(sp.linear(M)))
+    shrink = sp.proximal_point(sp.L1(), 1.0)
+    assert not (J @ other).covered and not (J @ shrink).covered
+    assert (Affine().resolvent(2.0) @ shrink).covered
+    assert not (Affine().resolvent(sp.linear(M)) @ shrink).covered
     assert sp.spectral_radius(J, V) == pytest.approx(
         max(abs(2 / np.linalg.eigvals(2 * np.eye(N) + Q + S)))
     )
@@ -248,3 +251,37 @@ def test_a_matrix_along_an_axis(axis):
         sp.solve(sp.SquaredL2(x) + sp.SquaredL2() @ L, tol=1e-9).x, shrunk, atol=1e-6
     )
     assert sp.solve(sp.SquaredL2() @ L, x, max_iter=3).x.shape == x.shape
+
+
+class Shifted(sp.MonotoneOperator):
+    """x ↦ x − C, for weights as P."""
+
+    def resolvent(self, P=1.0):
+        weights = sp.metric(P)(np.ones(N))
+
+        class Divide(sp.Resolvent):
+            def __call__(self, v):
+                return (weights * v + C) / (weights + 1)
+
+        return Divide()
+
+
+@pytest.mark.filterwarnings("ignore::splitting.ConvergenceWarning")
+def test_an_operators_own_resolvent_is_judged_with_its_metric():
+    stiff = Shifted().resolvent(np.array([1e7, 1, 1, 1, 1]))
+    assert stiff.covered and sp.solve(stiff, np.zeros(N), max_iter=300).status == "max_iter"
+    np.testing.assert_allclose(sp.solve(Shifted().resolvent(P=2.0), V).x, C, atol=1e-4)
+    assert not Shifted().resolvent(sp.linear(-0.7 * np.eye(N))).covered
+
+
+@pytest.mark.parametrize("P", [M, abs(M)], ids=["signed", "positive"])
+def test_a_bare_matrix_as_a_metric_is_pointed_to_linear(P):
+    with pytest.raises(ValueError, match="wrap a matrix in `linear`"):
+        sp.solve(sp.proximal_point(sp.SquaredL2(C), P))
+
+
+def test_matrices_along_two_axes_add_without_a_domain():
+    L, x = sp.linear(M, axis=0) - sp.linear(S, axis=1), rng.standard_normal((N, N))
+    np.testing.assert_allclose(L(x), M @ x - x @ S.T)
+    result = sp.solve(sp.SquaredL2(x) + sp.SquaredL2() @ L, tol=1e-8)
+    np.testing.assert_allclose(result.x + L.H(L(result.x)), x, atol=1e-5)

@@ -228,3 +228,53 @@ class Forgetful(Nodals):
 def test_a_broken_space_fails_its_check(space, law):
     with pytest.raises(ConformanceError, match=law):
         check_space(space)
+
+
+@pytest.mark.filterwarnings("ignore::splitting.ConvergenceWarning")
+@pytest.mark.parametrize("fit", [sp.SquaredL2, lambda c: sp.Huber(5.0).shifted(c), sp.L1])
+@pytest.mark.parametrize(
+    "turn", [np.eye(3), np.linalg.qr(K[:3, :3])[0]], ids=["entry", "direction"]
+)
+def test_a_large_weight_in_a_gram_matrix_hides_no_error(fit, turn):
+    c, gram = np.array([1.0, 2, 3]), turn @ np.array([[2, 1, 0], [1, 2, 0], [0, 0, 1e9]]) @ turn.T
+    objective = fit(c) + 0.5 * sp.L1()
+    least = objective(c if fit is sp.L1 else c - 0.5)
+    result = sp.solve(objective @ sp.Identity(sp.ArraySpace(3, gram=gram)), max_iter=300)
+    assert not result.converged or objective(result.x) < 1.01 * least
+
+
+class ByMethod(sp.Function):
+    space = V
+
+    def __call__(self, x):
+        return Near(V, C)(x)
+
+    def prox(self, v, step=1.0):
+        return Near(V, C).formula(np, v, step)
+
+
+@pytest.mark.parametrize("f", [ByMethod(), sp.from_prox(ByMethod().prox, ByMethod())], ids=repr)
+def test_a_prox_that_is_no_formula_gets_the_users_vectors(f):
+    result = sp.solve(sp.Problem(f, sp.L1(B), Observe(V, K)), tol=1e-7)
+    np.testing.assert_allclose(result.x.values, ROBUST, atol=1e-4)
+    check_function(f, V)
+
+
+def test_a_function_cannot_name_a_gram_space():
+    class Ambiguous(sp.Function):
+        space, smoothness = sp.ArraySpace(N, gram=M), 1.0
+
+        def gradient_formula(self, xp, x):
+            return x - C
+
+    for objective in Ambiguous(), 2 * Ambiguous() + sp.L1() @ sp.Identity(Ambiguous.space):
+        with pytest.raises(TypeError, match="are Euclidean"):
+            sp.solve(objective)
+
+
+def test_spaces_that_differ_say_how():
+    with pytest.raises(ValueError, match="two objects"):
+        sp.solve(sp.Problem(Pull(V, C), sp.L1(B), Observe(Nodals(M), K)))
+    pull = sp.SquaredL2(C) @ sp.Identity(sp.ArraySpace(N, gram=M))
+    with pytest.raises(ValueError, match="inner products differ"):
+        sp.proximal_point(0, sp.linear(M), forward=pull.gradient)
