@@ -145,7 +145,7 @@ class Sampled(FixedPointOperator):
         latest: Point = []
         elements = {i: machine.cell(point[i]) for i in self.chances}  # Each lies in Aᵢ(yᵢ).
         count = machine.record(k=0, unseen=list(self.chances))
-        optimality = Optimality(inclusion, self.roles, machine)
+        optimality = Optimality(inclusion, self.roles, machine, start.given_cells)
 
         def advance() -> None:
             drawn = self._drawn(count["k"])

@@ -24,3 +24,7 @@ class Start(NamedTuple):
     point: Point
     given: list[bool]
     roles: Roles
+
+    @property
+    def given_cells(self) -> Point:
+        return [cell for cell, is_given in zip(self.point, self.given, strict=True) if is_given]

@@ -31,7 +31,9 @@ class SweepRun:
         self.written = inclusion  # With the metric that it began with.
         self._mirrors = Mirrors(inclusion, first, machine, start.point)
         probes = Probes(inclusion, machine, start.point)
-        self.optimality = Optimality(self._mirrors.constrained, roles, machine, probes.gains)
+        self.optimality = Optimality(
+            self._mirrors.constrained, roles, machine, start.given_cells, probes.gains
+        )
         self._point, self._spaces = start.point, machine.spaces
         self.values = Values()  # Those of the latest trace.
         self.solved: dict[int, Solved] = {}

@@ -186,7 +186,7 @@ class Audit:
         entries = [min(s.imbalance, relative(s.gap) if has_scale else math.inf) for s in shares]
         gap = relative(gap) if gap < math.inf else 0.0
         ratios = {
-            Doubt.CONSTRAINT: max(read.get("constraint", 0.0) for read in readings.values()),
+            Doubt.CONSTRAINT: max(share.violation for share in shares),
             Doubt.ENTRY: 0.0 if is_least else max(entries),
             Doubt.VALUE: relative(sum(share.error for share in shares)),
             Doubt.GAP: 0.0 if any(share.is_void for share in shares) else gap,

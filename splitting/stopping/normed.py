@@ -45,8 +45,7 @@ class NormedBlock(Block):
         conjugate += 0.0 if self.term is None else level(self.term)
         gap = abs(value + conjugate - read["pairing"])
         gap = gap if math.isfinite(gap) else math.inf
-        is_zero = size <= negligible(self.space) * measured.scale * math.sqrt(
-            max(read["square"], 0)
-        )
+        length = math.sqrt(max(read["square"], 0)) * (1.0 if self.is_dual else measured.shrunk)
+        is_zero = size <= negligible(self.space) * measured.scale * length
         is_void = self._gap_is_void(gap, measured.weighed)
         return Share(value, size, min(gap, measured.weighed), gap, is_zero, is_void)

@@ -13,19 +13,21 @@ from operators.inclusion.updates import Selection, Solved, Values
 from operators.maps.base import chain_norm
 from operators.monotone.base import MonotoneOperator
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, namespace
+from spaces.arrays.backend import Array, largest_magnitude, namespace
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner
 from splitting.engines.machine import Machine, Point
 from splitting.roles import Roles
 from splitting.stopping.audit import Audit, Findings, Standing
-from splitting.stopping.shares import PIXEL, Measured, Typical, mean
+from splitting.stopping.shares import PIXEL, Measured, Typical, mean, negligible
 
 # Terms count as at least this fraction of what the data suggest, so that a solution of zero
 # can be recognised. At the default tolerance that is still ten roundings of float32.
 FLOOR = 1e-2
 # Without data, a residual that has fallen this far has used up the digits of double precision.
 _EXHAUSTED = 4e-15
+# A far bound may be all the data, so an x that vanishes must also have fallen to this share.
+_FALLEN = 1e-4
 
 Couplings = list[tuple[int, int, float]]  # (row, block, norm)
 
@@ -85,14 +87,22 @@ class Optimality:
         inclusion: Inclusion,
         roles: Roles,
         machine: Machine,
+        given: Point,
         gains: Callable[[], Couplings] = list,
     ) -> None:
-        """`gains` estimates the norms of the derivatives of the nonlinear terms, at each check."""
+        """`given` holds the cells that the user started.
+
+        `gains` estimates the norms of the derivatives of the nonlinear terms, at each check.
+        """
+        sizes = [largest_magnitude(machine.buffer(cell)) for cell in given]
+        self._starts_at_zero = not (given and any(machine.team.largest(sizes)))
         self.inclusion, self.machine, self.gains = inclusion, machine, gains
         self.rows, self.spaces = inclusion.target_rows(), machine.spaces
         self._audit = Audit(inclusion, roles, self.spaces)
         count = len(self.rows)
-        self._record = machine.record(sizes=[0.0] * count, latest=[[0.0] * 3] * count)
+        self._record = machine.record(
+            sizes=[0.0] * count, latest=[[0.0] * 3] * count, largest_x=0.0, shrunk=1.0
+        )
         self._kept: dict[int, Node] = {}
         self._typical = [Typical(machine.parameter(), machine.parameter()) for _ in self.rows]
         machine.lacks_scale.append(self.lacks_scale)
@@ -198,7 +208,26 @@ class Optimality:
             ratios.append(relative(size, peaks[k] if is_exhausted else scale))
             latest.append([norms["row", k], self._weighed(norms, k), max(scale, 4 * floors[k])])
         self._record["latest"] = latest
+        self._note_size(math.hypot(*(norms["block", k] for k in self._audit.roles.primal.values())))
         return worst(ratios)
+
+    def _note_size(self, size: float) -> None:
+        """Record by what factor x has shrunk, if it has all but vanished.
+
+        A minimiser of zero has no size of its own. The data lend it one, or else the run's earlier
+        x. A start that the user chose could be of any size, and lends none.
+        """
+        largest = self._record["largest_x"] = max(self._record["largest_x"], size)
+        if self._starts_at_zero and 0 < size <= _FALLEN * largest:
+            shrunk = (self._typical_x or largest) / size
+            self._record["shrunk"] = shrunk if shrunk * negligible(self.spaces[0]) >= 1 else 1.0
+        else:
+            self._record["shrunk"] = 1.0
+
+    @functools.cached_property
+    def _typical_x(self) -> float:
+        typical = _typical_blocks(self._sizes, coupling_norms(self.inclusion))
+        return smallest_known([typical[k] for k in self._audit.roles.primal.values()])
 
     def _scale(self, k: int, norms: Norms, gains: Couplings) -> float:
         """Return the size of the terms of a row before they cancel."""
@@ -218,7 +247,8 @@ class Optimality:
 
     def audit(self, output: Point) -> Findings:
         """Hold the cells `output` to the promise. The latest step must have been measured."""
-        measured = [Measured(*numbers) for numbers in self._record["latest"]]
+        shrunk = self._record["shrunk"]
+        measured = [Measured(r, w, scale, shrunk) for r, w, scale in self._record["latest"]]
         sums = self._sums(output, self._kept, [block.scale for block in measured])
         return self._audit.judge(sums, measured)
 
@@ -287,11 +317,16 @@ def coupling_norms(inclusion: Inclusion) -> Couplings:
 def data_floors(inclusion: Inclusion, sizes: Sequence[Sizes], gains: Couplings) -> list[float]:
     """Return the smallest size that the data suggest for each row, or 0 where they are silent."""
     couplings = coupling_norms(inclusion) + [gain for gain in gains if gain[2]]
-    blocks = [[own.argument] for own in sizes]
-    for i, j, norm in couplings:
-        blocks[j].append(sizes[i].value / norm)
-    typical = [smallest_known(candidates) for candidates in blocks]
+    typical = _typical_blocks(sizes, couplings)
     rows = [[own.value] for own in sizes]
     for i, j, norm in couplings:
         rows[i].append(norm * typical[j])
     return [smallest_known(candidates) for candidates in rows]
+
+
+def _typical_blocks(sizes: Sequence[Sizes], couplings: Couplings) -> list[float]:
+    """Return the smallest size that the data suggest for each block, or 0."""
+    blocks = [[own.argument] for own in sizes]
+    for i, j, norm in couplings:
+        blocks[j].append(sizes[i].value / norm)
+    return [smallest_known(candidates) for candidates in blocks]

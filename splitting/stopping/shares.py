@@ -47,6 +47,7 @@ class Measured(NamedTuple):
     residual: float
     weighed: float
     scale: float
+    shrunk: float  # If x has all but vanished, by what factor; else 1.
 
 
 class Typical(NamedTuple):
@@ -69,6 +70,7 @@ class Share(NamedTuple):
     is_zero: bool  # The value is no more than a negligible change of the entries would make it.
     is_void: bool  # The gap is finite, but says nothing.
     imbalance: float = 0.0
+    violation: float = 0.0
 
 
 @attrs.frozen(eq=False)
@@ -161,7 +163,7 @@ class Block:
             return self._dual_share(value, size, gap, read, measured)
         # Multipliers that have run away do not make the value any less certain.
         terms = min(read["terms"] + measured.weighed, self._steepest * read["reach"] or math.inf)
-        is_zero = size <= self._noise(terms, read["reach"])
+        is_zero = size <= self._noise(terms * measured.shrunk, read["reach"] * measured.shrunk)
         is_void = self.is_image and _FAR * measured.weighed < gap < math.inf
         # An image's background is the first thing that a run gets right.
         contrast = read.get("contrast", math.inf) / (read["reach"] or 1.0)
@@ -181,8 +183,13 @@ class Block:
             size = max(size, read["terms"])
         if read.get("outside", 0.0) > 100 * rounding * read["reach"]:
             gap = math.inf
-        is_zero = size <= self._noise(read["terms"], read["reach"])
-        return Share(value, size, error + read.get("missed", 0.0), gap, is_zero, is_void)
+        is_zero = size <= self._noise(
+            read["terms"] * measured.shrunk, read["reach"] * measured.shrunk
+        )
+        is_met = measured.shrunk > 1 and read.get("outside", 0.0) <= 2 * read["reach"]
+        violation = 0.0 if is_met else read.get("constraint", 0.0)
+        error += read.get("missed", 0.0)
+        return Share(value, size, error, gap, is_zero, is_void, violation=violation)
 
     def _gap_is_void(self, gap: float, estimate: float) -> bool:
         """Say whether a gap far above its estimate may be all the rounding of a linear solve."""

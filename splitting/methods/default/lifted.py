@@ -127,7 +127,8 @@ class Lifted(Wrapper):
                 [start.point[k] for k in swept], [start.given[k] for k in swept], self.inner.roles
             )
             inner = self.inner.build(machine, own)
-        run, optimality = inner.run, Optimality(self.core.inclusion, self.core.roles, machine)
+        run = inner.run
+        optimality = Optimality(self.core.inclusion, self.core.roles, machine, start.given_cells)
         assert run is not None
 
         def trace(z: Point) -> Outcome:

@@ -247,3 +247,14 @@ def test_short_steps_come_to_rest_at_an_exact_fit(dtype, tau):
         result = sp.solve(T)
         assert result.converged
         np.testing.assert_allclose(result.x, fit.b, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("norm", [sp.L1(), 3 * sp.L2()], ids=repr)
+@pytest.mark.parametrize("wrap", [np.asarray, matrix_free], ids=["matrix", "operator"])
+def test_a_minimiser_of_zero_behind_a_map_is_confirmed(wrap, norm, dtype):
+    rng = np.random.default_rng(0)
+    K = rng.standard_normal((80, 70)).astype(dtype)
+    slope = K.T @ rng.uniform(-0.2, 0.2, 80).astype(dtype)  # A subgradient at zero cancels it.
+    result = sp.solve(norm @ wrap(K) + sp.Linear(slope), max_iter=2000)
+    assert result.converged and abs(result.x).max() < 1e-6
