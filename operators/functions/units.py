@@ -9,9 +9,9 @@ from operators.functions.catalogue.quadratic import Quadratic
 from operators.functions.elementary.squares import Linear
 from operators.functions.totals import cost_terms
 from operators.maps.base import LinearMap
-from operators.maps.scalings import Diagonal
+from operators.maps.scalings import Diagonal, scaling_entries
 from operators.maps.solves.entries import is_tabulated, uncancelled
-from spaces.arrays.backend import Array, namespace
+from spaces.arrays.backend import Array, largest_magnitude, namespace, shape_of
 
 
 def shows_units(f: Function) -> bool:
@@ -25,6 +25,17 @@ def tabulated_fits(f: Function) -> list[Composed]:
     """Return the differentiable costs in `f` that act through a table of numbers."""
     composed = (term for term in cost_terms(f) if isinstance(term, Composed))
     return [g for g in composed if g.has_gradient and not g.on_blocks and _is_table(g.inner)]
+
+
+def is_mask(L: LinearMap, share: float) -> bool:
+    """Say whether a map only scales entries, by 0 or by at least `share` of its largest factor."""
+    if not all(isinstance(atom, Diagonal) for chain in L.terms for atom in chain):
+        return False
+    factors = abs(scaling_entries(L.terms))
+    is_small = factors < share * largest_magnitude(factors)
+    return not shape_of(factors) or not largest_magnitude(
+        namespace(factors).where(is_small, factors, 0.0)
+    )
 
 
 def gradient_terms(fit: Composed, x: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from operators.functions.totals import (
     level,
     wide_sum,
 )
-from operators.functions.units import tabulated_fits
+from operators.functions.units import is_mask, tabulated_fits
 from operators.inclusion.facts.potentials import Potential
 from operators.maps.solves.entries import is_tabulated
 from spaces import ArraySpace
@@ -96,8 +96,12 @@ class Block:
 
     @functools.cached_property
     def fits(self) -> list[Composed]:
-        """The smooth costs in a primal block's term that act through a matrix."""
-        return [] if self.is_dual or self.term is None else tabulated_fits(self.term)
+        """The smooth costs in a primal block's term that act through a matrix.
+
+        A mask gives the pixels of an image no units of their own, and does not count.
+        """
+        fits = [] if self.is_dual or self.term is None else tabulated_fits(self.term)
+        return [fit for fit in fits if not (self.is_image and is_mask(fit.inner, PIXEL))]
 
     def read(
         self, z: Array, s: Array, terms: Array, reach: Callable[[], Array], typical: Typical

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from skimage import data
 
 import splitting as sp
 from tests.support.objectives import matrix_free
@@ -258,3 +259,13 @@ def test_a_minimiser_of_zero_behind_a_map_is_confirmed(wrap, norm, dtype):
     slope = K.T @ rng.uniform(-0.2, 0.2, 80).astype(dtype)  # A subgradient at zero cancels it.
     result = sp.solve(norm @ wrap(K) + sp.Linear(slope), max_iter=2000)
     assert result.converged and abs(result.x).max() < 1e-6
+
+
+def test_a_mask_on_an_image_stops_as_soon_as_its_weights_do():
+    rng = np.random.default_rng(0)
+    b = data.text()[:96, :96] / 255 + 0.08 * rng.standard_normal((96, 96))
+    mask, tv = 1.0 * (rng.random(b.shape) < 0.4), 0.02 * sp.L21() @ sp.Gradient(b.shape)
+    objective = sp.SquaredL2(mask * b) @ sp.Diagonal(mask) + tv
+    masked, weighted = sp.solve(objective), sp.solve(mask * sp.SquaredL2(b) + tv)
+    assert masked.converged and masked.iterations <= weighted.iterations
+    assert objective(masked.x) < 1.001 * objective(sp.solve(objective, tol=0, max_iter=1500).x)
