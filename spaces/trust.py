@@ -6,7 +6,7 @@ arrays. A user's subclass inherits none of that.
 
 import contextlib
 import functools
-import inspect
+from types import MemberDescriptorType
 from typing import Any, TypeVar
 
 import attrs
@@ -54,12 +54,21 @@ def instance_dict(owner: object) -> dict[str, Any]:
 def attributes(owner: object) -> dict[str, object]:
     """Return an object's attributes, whether it keeps them in slots or in a dictionary."""
     found = dict(instance_dict(owner))
-    for kind in type(owner).__mro__:
-        for name, member in vars(kind).items():
-            if inspect.ismemberdescriptor(member) and not name.startswith("__"):
-                with contextlib.suppress(AttributeError):  # A slot may be empty.
-                    found[name] = member.__get__(owner)
+    kind: type = type(owner)
+    for name, member in _slots(kind):
+        with contextlib.suppress(AttributeError):  # A slot may be empty.
+            found[name] = member.__get__(owner)
     return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _slots(kind: type) -> list[tuple[str, MemberDescriptorType]]:
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return [
+        (name, member)
+        for name, member in members
+        if isinstance(member, MemberDescriptorType) and not name.startswith("__")
+    ]
 
 
 def overrides(kind: type, base: type, name: str) -> bool:

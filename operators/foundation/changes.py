@@ -24,6 +24,8 @@ from spaces.trust import (
 
 Owner = TypeVar("Owner")
 
+_PLAIN = {int, float, bool, str, type(None)}  # Most of what a search meets.
+
 
 class Renewable:
     """Something that can be made anew from its fields, because it derives nothing when made."""
@@ -61,7 +63,7 @@ def objects_in(root: object, closed: type | tuple[()] = ()) -> list[object]:
     found, seen, pending = [], set(), [root]
     while pending:
         item = pending.pop()
-        if id(item) in seen:
+        if type(item) in _PLAIN or id(item) in seen:
             continue
         if isinstance(item, (tuple, list)):
             pending += item
