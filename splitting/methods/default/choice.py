@@ -98,7 +98,7 @@ def _factorised(plain: Sweep) -> FixedPointOperator | None:
     if not all(space.is_entrywise for space in plain.special_spaces.values()):
         return None
     try:
-        return factorised_method(plain, plain.spaces([None] * plain.roles.count))
+        return factorised_method(plain)
     except UnknownShape:
         return None
 

@@ -38,12 +38,13 @@ _MOST_BLOCKS = 32
 _MOST_ON_A_DEVICE = 1e6
 
 
-def factorised_method(plain: Sweep, spaces: Sequence[ArraySpace]) -> FixedPointOperator | None:
+def factorised_method(plain: Sweep) -> FixedPointOperator | None:
     """Return the method for the problem that `plain` solves, or None if it does not suit it."""
     terms = _terms(plain)
-    if terms is None or not _is_explicit(plain, spaces, terms):
+    if terms is None or not _is_explicit(plain, terms):
         return None
-    if (matrices := _matrices(plain, spaces)) is None:
+    spaces = plain.spaces([None] * plain.roles.count)
+    if not _can_hold_matrices(plain, spaces) or (matrices := _matrices(plain, spaces)) is None:
         return None
     maps = {k: _from_flat(matrix, spaces[k]) for k, matrix in matrices.items()}
     quadratic = {k: f for k, f in terms.items() if f.hessian() is not None}
@@ -73,13 +74,15 @@ def _terms(plain: Sweep) -> dict[int, Function] | None:
     return known if len(known) == len(terms) else None
 
 
-def _is_explicit(plain: Sweep, spaces: Sequence[ArraySpace], terms: dict[int, Function]) -> bool:
-    """Say whether there is a matrix among the maps, and none is too large to multiply out."""
+def _can_hold_matrices(plain: Sweep, spaces: Sequence[ArraySpace]) -> bool:
     if spaces[0].layout is not None or len({space.dtype for space in spaces}) > 1:
         return False
     size = sum(spaces[k].size for k in plain.roles.primal.values())
-    if not spaces[0].backend.is_host and size * sum(s.size for s in spaces) > _MOST_ON_A_DEVICE:
-        return False
+    return spaces[0].backend.is_host or size * sum(s.size for s in spaces) <= _MOST_ON_A_DEVICE
+
+
+def _is_explicit(plain: Sweep, terms: dict[int, Function]) -> bool:
+    """Say whether there is a matrix among the maps, and none is too large to multiply out."""
     blocks = [
         *linear_part(plain.inclusion.operator).values(),
         *(f.hessian() or {} for f in terms.values()),
