@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from numpy.typing import ArrayLike
 
@@ -45,8 +45,6 @@ class Function(Refillable, abc.ABC):
     """
 
     __array_ufunc__ = None
-    # True if a built-in function's formulas need only linear operations on the vectors.
-    takes_any_vector: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -64,6 +62,8 @@ class Function(Refillable, abc.ABC):
         def smoothness(self) -> float | None: ...
         @property
         def space(self) -> Space | None: ...
+        @property
+        def takes_any_vector(self) -> bool: ...
 
     else:
         convex = True
@@ -71,6 +71,8 @@ class Function(Refillable, abc.ABC):
         real_only = False
         is_indicator = False  # Takes only the values 0 and inf, so that weights leave it alone.
         strong_convexity = 0.0
+        # True if a built-in function's formulas need only linear operations on the vectors.
+        takes_any_vector = False
 
         @functools.cached_property  # Unlike a property, it lets a subclass assign its own.
         def smoothness(self) -> float | None:

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -67,7 +67,7 @@ class Given(Catalogued):
     given_value: Callable[[Array], float] | None
     convex: bool
     separable: bool = False
-    takes_any_vector: ClassVar[bool] = True
+    takes_any_vector: bool = True
 
     def value(self, xp: Namespace, x: Array) -> float:
         if self.given_value is None:
@@ -132,7 +132,7 @@ def from_pyproximal(op: _HasProx, *, convex: bool | None = None) -> Function:
     def value(x: Array) -> float:
         return _value(op, x.ravel())
 
-    return Given(f"pyproximal.{kind.__name__}", prox, value, bool(convex))
+    return Given(f"pyproximal.{kind.__name__}", prox, value, bool(convex), takes_any_vector=False)
 
 
 def _is_convex(op: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pyproximal
 import pytest
 import scipy.sparse
 
@@ -258,6 +259,12 @@ def test_a_prox_that_is_no_formula_gets_the_users_vectors(f):
     result = sp.solve(sp.Problem(f, sp.L1(B), Observe(V, K)), tol=1e-7)
     np.testing.assert_allclose(result.x.values, ROBUST, atol=1e-4)
     check_function(f, V)
+
+
+def test_a_pyproximal_operator_is_refused_by_name():
+    problem = sp.Problem(sp.from_pyproximal(pyproximal.L1()), sp.L1(B), Observe(V, K))
+    with pytest.raises(TypeError, match="L1 works on arrays"):
+        sp.solve(problem)
 
 
 def test_a_function_cannot_name_a_gram_space():
