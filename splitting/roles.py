@@ -109,6 +109,11 @@ class Roles:
         x, y = ({path: blocks[k] for path, k in side.items()} for side in (self.primal, self.dual))
         return nest(x), nest(y) if y else None
 
+    def split(self, z: Array, name: str) -> tuple[Array, Array, dict[int, Array]]:
+        """Undo `whole`: return `x`, `y`, and the other blocks by their numbers."""
+        blocks = list(unnest(z, self.paths, name).values())
+        return *self.pack(blocks), {k: blocks[k] for k in self.others}
+
     def named(self, names: Names) -> "Roles":
         """Return the roles with the user's names: one for each block, or for a tuple of blocks."""
         found = []

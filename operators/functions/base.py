@@ -290,8 +290,8 @@ class Function(Refillable, abc.ABC):
 
     def resolve(self, v: Array, step: Array) -> Array:
         """Return the prox of a clean, perhaps symbolic, array."""
-        is_method = self._overrides("prox") and not self._overrides("formula")
-        if is_method and opaque_space(shape_of(v)) is not None:
+        is_opaque = opaque_space(shape_of(v)) is not None
+        if is_opaque and self._overrides("prox") and not self._overrides("formula"):
             return self.formula(namespace(v), v, step)  # Ours, so not handed out.
         return self._run("prox", self.formula, v, step)
 

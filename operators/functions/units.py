@@ -32,10 +32,10 @@ def is_mask(L: LinearMap, share: float) -> bool:
     if not all(isinstance(atom, Diagonal) for chain in L.terms for atom in chain):
         return False
     factors = abs(scaling_entries(L.terms))
+    if not shape_of(factors):
+        return True
     is_small = factors < share * largest_magnitude(factors)
-    return not shape_of(factors) or not largest_magnitude(
-        namespace(factors).where(is_small, factors, 0.0)
-    )
+    return largest_magnitude(namespace(factors).where(is_small, factors, 0.0)) == 0
 
 
 def gradient_terms(fit: Composed, x: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from operators.metrics.generator import Generator, prox_under
 from operators.metrics.generators import BurgEntropy, Entropy, PNorm
 from spaces.arrays.backend import Array, Namespace, Shape, extremes, like, namespace, shape_of
 from spaces.graph.routine import Author, Routine
-from spaces.trust import built_in, is_built_in
+from spaces.trust import built_in, is_built_in, overrides
 
 _BISECTIONS = 80
 
@@ -173,7 +173,7 @@ def _prox(J: Generator, f: Function, v: Array, step: Array) -> Array:
 
 
 def _has_own_prox(J: Generator) -> bool:
-    return type(J).prox is not Generator.prox and not is_built_in(J)
+    return overrides(type(J), Generator, "prox") and not is_built_in(J)
 
 
 def _contains(box: object, low: float, high: float) -> bool:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from operators.foundation.display import counted
 from spaces.arrays.backend import Array, Symbolic, copy, largest_magnitude
 from spaces.arrays.inputs import BlocksLike
+from spaces.arrays.tuples import flat
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.operations import Op
 from spaces.graph.primitives import inner
 from spaces.graph.routine import Author
-from spaces.product import unnest
 from splitting.engines.distributed import machine_for
 from splitting.engines.fused.limits import unfused_parts
 from splitting.engines.program import Program
@@ -204,10 +204,10 @@ class State:
 def one_step(T: Method, z: Array) -> Array:
     """Return the point from which a run that starts at `z` goes on after one step."""
     roles = T.roles
-    blocks = list(unnest(z, roles.paths, "z").values())
-    if any(isinstance(block, Symbolic) for block in blocks):
+    x, y, others = roles.split(z, "z")
+    if any(isinstance(block, Symbolic) for block in flat((x, y, *others.values()))):
         raise Untraceable("it calls an operator with combinators on only some of the blocks")
-    state = State(T, *roles.pack(blocks), "array", {k: blocks[k] for k in roles.others})
+    state = State(T, x, y, "array", others)
     state.step()
     return roles.whole(state.machine.shown(state.machine.buffer(cell)) for cell in state.point)
 

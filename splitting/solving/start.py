@@ -41,8 +41,7 @@ class StartingPoint:
         roles = T.roles
         is_whole = isinstance(x0, VectorTuple) and len(flat(x0)) == roles.count > len(roles.primal)
         if is_whole and y0 is None:  # It is a `Result.z`.
-            blocks = list(unnest(x0, roles.paths, "x0").values())
-            return StartingPoint(*roles.pack(blocks), {k: blocks[k] for k in roles.others})
+            return StartingPoint(*roles.split(x0, "x0"))
         if not isinstance(x0, Result):
             return StartingPoint(x0, y0)
         start = StartingPoint.after(T, x0.x, x0.y, x0._others_for(T.roles))

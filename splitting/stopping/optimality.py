@@ -160,9 +160,8 @@ class Optimality:
         is_dual = k in self._audit.roles.dual.values()
         if not (space := self.spaces[k]).is_entrywise:
             norms.ask(("moved", k), k, new - old)
-            if (
-                space.gram is not None
-            ):  # Its norm hides the residual of an entry with a large weight.
+            if space.gram is not None:
+                # Its norm hides the residual of an entry with a large weight.
                 plain = space.lowered(r.graph.expand(r, space.shape, r.dtype))
                 sizes = abs(new) + PIXEL * mean(abs(new))
                 norms.ask_plain(("weighed", k), abs(plain), sizes)

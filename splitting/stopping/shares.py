@@ -167,7 +167,7 @@ class Block:
             return self._dual_share(value, size, gap, read, measured)
         # Multipliers that have run away do not make the value any less certain.
         terms = min(read["terms"] + measured.weighed, self._steepest * read["reach"] or math.inf)
-        is_zero = size <= self._noise(terms * measured.shrunk, read["reach"] * measured.shrunk)
+        is_zero = size <= self._noise(terms, read["reach"], measured.shrunk)
         is_void = self.is_image and _FAR * measured.weighed < gap < math.inf
         # An image's background is the first thing that a run gets right.
         contrast = read.get("contrast", math.inf) / (read["reach"] or 1.0)
@@ -187,9 +187,7 @@ class Block:
             size = max(size, read["terms"])
         if read.get("outside", 0.0) > 100 * rounding * read["reach"]:
             gap = math.inf
-        is_zero = size <= self._noise(
-            read["terms"] * measured.shrunk, read["reach"] * measured.shrunk
-        )
+        is_zero = size <= self._noise(read["terms"], read["reach"], measured.shrunk)
         is_met = measured.shrunk > 1 and read.get("outside", 0.0) <= 2 * read["reach"]
         violation = 0.0 if is_met else read.get("constraint", 0.0)
         error += read.get("missed", 0.0)
@@ -201,12 +199,14 @@ class Block:
         takes_solve = F is not None and not F.separable and F.hessian() is not None
         return takes_solve and _FAR * estimate < gap < math.inf
 
-    def _noise(self, terms: float, reach: float) -> float:
+    def _noise(self, terms: float, reach: float, shrunk: float) -> float:
         """Return the value that counts as zero, where the entries that F takes sum to `reach`.
 
         A negligible change of each entry changes the value by that share of `terms`. Rounding
-        changes it even where the slope is zero: at a kink, or by the curvature.
+        changes it even where the slope is zero: at a kink, or by the curvature. An x that has
+        `shrunk` to nothing counts at its earlier size.
         """
+        terms, reach = terms * shrunk, reach * shrunk
         noise = negligible(self.space) * terms
         rounding = _rounding(self.space) * reach / math.sqrt(self.space.size)
         if self.term is not None:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from operators import Function
 from operators.foundation.formulas import Unavailable
@@ -42,35 +42,32 @@ def check_function(
     """
     if not isinstance(f, Function):
         raise TypeError(f"`f` must be a Function, not {type(f).__name__}.")
-    trial = Trial.of(f, space_of(space, f, checked_space(f)).euclidean, rtol, seed).with_floor(
-        f.data()
-    )
+    inside, prox = space_of(space, f, checked_space(f)), functools.partial(_prox, f)
+    trial = Trial.of(f, inside.euclidean, rtol, seed).with_floor(f.data())
     trial.require(f.has_prox or f.has_gradient, "it has neither a prox nor a gradient")
     if f.has_prox:
-        samples = sample(trial, _prox(f), steps, "the prox")
+        samples = sample(trial, prox, steps, "the prox")
         with contextlib.suppress(Unavailable):
             _check_minimises(trial, f, samples)
         if f.convex:
-            check_graph(trial, _prox(f), samples, f.strong_convexity)
+            check_graph(trial, prox, samples, f.strong_convexity)
             _check_conjugate(trial, f, samples)
             with contextlib.suppress(Unavailable):
                 _check_rays(trial, f, samples)
         if f.is_indicator:
             v, step, x = samples[0]
-            trial.same(
-                _prox(f)(v, 100 * step), x, norm(v), "an indicator's prox depends on the step"
-            )
+            trial.same(prox(v, 100 * step), x, norm(v), "an indicator's prox depends on the step")
         if trial.space.is_entrywise:
-            check_entry_steps(trial, _prox(f), f.coupled_axes(len(trial.space.shape)))
+            check_entry_steps(trial, prox, f.coupled_axes(len(trial.space.shape)))
         if engine is not None:
-            check_engine(trial, f.subdifferential, _prox(f), engine)
+            check_engine(trial, f.subdifferential, prox, engine)
     if f.has_gradient:
         _check_gradient(trial, f)
 
 
-def _prox(f: Function) -> Callable[[Array, Array], Array]:
+def _prox(f: Function, v: Array, step: Array) -> Array:
     """Return the prox, also for vectors of a user's space, which only `resolve` hands out."""
-    return lambda v, step: f.resolve(v, step) if isinstance(v, Opaque) else f.prox(v, step)
+    return f.resolve(v, step) if isinstance(v, Opaque) else f.prox(v, step)
 
 
 def _value(f: Function, x: Array) -> float:
@@ -83,7 +80,7 @@ def _check_minimises(trial: Trial, f: Function, samples: list[Sample]) -> None:
     others = [(wide(x), value) for (_, _, x), value in zip(samples, values, strict=True)]
     for (v, step, x), value in zip(samples, values, strict=True):
         trial.require(math.isfinite(value), f"its value at its own prox is {value}")
-        close = [x + 0.1 * (v - x), x - 0.1 * (v - x), _prox(f)(v, 1.3 * step)]
+        close = [x + 0.1 * (v - x), x - 0.1 * (v - x), _prox(f, v, 1.3 * step)]
         v, x = wide(v), wide(x)
         # Convexity puts the objective above its minimum by a known square: a sharper test.
         curvature = 1 + step * f.strong_convexity if f.convex else 0.0
@@ -140,12 +137,12 @@ def _check_gradient(trial: Trial, f: Function) -> None:
     points = trial.points()
     bound = f.smoothness_bound
     if bound is None and f.has_prox:  # The gradient may exist only inside the domain.
-        points = [_prox(f)(trial.random(), step) for step in (1.0, 2.0, 4.0)]
+        points = [_prox(f, trial.random(), step) for step in (1.0, 2.0, 4.0)]
     slopes = [trial.call(f.gradient, x, "the gradient") for x in points]
     for x, slope in zip(points, slopes, strict=True):
         if f.has_prox and f.convex:
             law = "x is not the prox of x + step·∇f(x)"
-            trial.same(_prox(f)(x + 0.7 * slope, 0.7), x, norm(slope), law)
+            trial.same(_prox(f, x + 0.7 * slope, 0.7), x, norm(slope), law)
         with contextlib.suppress(Unavailable):
             _check_slope(trial, f, x, slope)
     hessian = f.hessian()

@@ -79,7 +79,7 @@ class Given(Catalogued):
 
     def _call(self, v: Array, step: Array) -> Array:
         if not (self.separable and shape_of(step)):
-            step = float(common_step(namespace(step), step) if shape_of(step) else step)
+            step = float(common_step(namespace(step), step))
         return self.given_prox(v, step)
 
     @property
