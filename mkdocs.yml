@@ -3,34 +3,35 @@ site_description: Operator splitting as an algebra
 theme: readthedocs
 
 nav:
-  - index.md
-  - tutorial.md
-  - gallery.md
-  - porting.md
-  - Solving:
-      - solving.md
-      - default-solver.md
+  - Start:
+      - index.md
+      - tutorial.md
+      - gallery.md
+      - porting.md
+  - How-to:
       - functions.md
       - maps.md
-      - operators.md
-  - Methods:
-      - metrics.md
+      - solving.md
       - methods.md
-      - certificates.md
-      - proofs.md
-      - kernels.md
-      - adaptive.md
       - bregman.md
       - manifolds.md
       - extending.md
-  - At scale:
       - performance.md
       - stochastic.md
       - checkpoints.md
       - gpu.md
       - mpi.md
+  - Concepts:
+      - operators.md
+      - metrics.md
+      - certificates.md
+      - default-solver.md
+      - kernels.md
+      - adaptive.md
+      - proofs.md
+      - architecture.md
+  - Reference:
       - benchmarks.md
-  - architecture.md
 
 validation:
   omitted_files: warn
