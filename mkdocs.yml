@@ -29,6 +29,7 @@ nav:
       - kernels.md
       - adaptive.md
       - proofs.md
+      - glossary.md
       - architecture.md
   - Reference:
       - benchmarks.md

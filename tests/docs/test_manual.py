@@ -1,5 +1,6 @@
-"""The manual's code runs, its examples draw, and it covers the public names."""
+"""The manual's code prints what it shows, its examples draw, and it covers the public names."""
 
+import doctest
 import importlib
 import pathlib
 import re
@@ -15,17 +16,28 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted(p.stem for p in (ROOT / "docs/examples").glob("[!_]*.py") if p.stem != "redraw")
 
 
-def code_of(page):
-    """Return a page's `python` blocks. Blocks marked `py` need a GPU, MPI or another library."""
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks_of(page):
+    """Return each `python` block of a page, with the `text` block that follows it, or "".
+
+    Blocks marked `py` need a GPU, MPI or another library.
+    """
+    pattern = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
-    for number, code in enumerate(code_of(page), 1):
-        exec(compile(code, f"{page.name}, block {number}", "exec"), names)
+    # In what a page shows, "..." stands for any text, such as a time.
+    leeway = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    for number, (code, shown) in enumerate(blocks_of(page), 1):
+        place = f"{page.name}, block {number}"
+        exec(compile(code, place, "exec"), names)
+        printed = capsys.readouterr().out
+        if shown:
+            agree = doctest.OutputChecker().check_output(shown, printed, leeway)
+            assert agree, f"{place} shows\n{shown}but prints\n{printed}"
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
