@@ -14,6 +14,7 @@ from operators.foundation.changes import derived_from, own_seals
 from operators.foundation.data import Datum, Role, brief
 from operators.maps.base import Chain, Combination, LinearMap, Sums, Terms
 from operators.maps.base.combination import spread
+from operators.maps.expansion import Expansion, expanded_shape, normalised
 from spaces import ArraySpace, Space
 from spaces.array import carried
 from spaces.arrays.backend import (
@@ -62,7 +63,11 @@ def require_entrywise(space: Space | None, what: str) -> None:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Identity(LinearMap):
-    """x ↦ x on arrays of `shape`, or of any shape if none is given."""
+    """The map x ↦ x.
+
+    Args:
+        shape: The shape or space of x. Without it, the map takes any array.
+    """
 
     domain: ArraySpace | None = attrs.field(default=None, converter=as_space, alias="shape")
     traceable: ClassVar[bool] = True
@@ -112,10 +117,26 @@ class Identity(LinearMap):
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Diagonal(LinearMap):
-    """x ↦ d·x, entry by entry. With `shape`, d may broadcast to it.
+    """The map x ↦ d·x, entry by entry.
 
-    >>> Diagonal([1, 0, 2])(np.array([3.0, 4.0, 5.0]))
-    array([ 3.,  0., 10.])
+    If `d` is larger than `shape`, the result holds several weighted copies of x, as when coil
+    sensitivities meet an image. The map is then a `LinearMap` but no `Diagonal`. Its norm is
+    still exact, and `L.H @ L` is diagonal.
+
+    Args:
+        d: The factors, real or complex.
+        shape: The shape of x; by default that of `d`. The two broadcast as in NumPy.
+
+    Raises:
+        ValueError: If `d` is not finite, or does not fit `shape`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Diagonal([1, 0, 2])([3, 4, 5])
+        array([ 3.,  0., 10.])
+        >>> sp.Diagonal([[1, 0], [0, 2]], shape=2)([3, 4])
+        array([[3., 0.],
+               [0., 8.]])
     """
 
     entries: Array
@@ -123,6 +144,11 @@ class Diagonal(LinearMap):
     traceable: ClassVar[bool] = True
     entrywise: ClassVar[bool] = True
     author: ClassVar[Author] = Author.LIBRARY
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # All code that meets a `Diagonal` relies on its being square.
+        expansion = _expansion(*args, **kwargs) if cls is Diagonal else None
+        return super().__new__(cls) if expansion is None else expansion
 
     def __init__(self, d: ArrayLike, shape: SpaceLike | None = None) -> None:
         entries = as_data(d, "d")
@@ -254,12 +280,46 @@ class Diagonal(LinearMap):
         return f"{type(self).__name__}({brief(self.entries)})"
 
 
+def _expansion(
+    d: object = None, shape: SpaceLike | None = None, *_: object, **__: object
+) -> LinearMap | None:
+    """Return `Diagonal(d, shape)` if it enlarges its argument. Else `__init__` checks the call."""
+    if d is None or shape is None:
+        return None
+    entries, domain = as_data(d, "d"), as_space(shape)
+    require_entrywise(domain, "`Diagonal`")
+    if (larger := expanded_shape(shape_of(entries), domain.shape)) is None:
+        return None
+    if domain.layout or layout_of(entries):
+        raise ValueError("Under MPI, `d` cannot be larger than `shape`. Use `stack` of diagonals.")
+    if not domain.is_euclidean:
+        raise ValueError(
+            f"`d` is larger than the arrays of {domain!r}. Give the weights afterwards: "
+            "`linear(Diagonal(d, X.shape), domain=X)`."
+        )
+    units, norms = normalised(entries, domain.shape)
+    codomain = attrs.evolve(domain, shape=larger)
+    chain = Expansion(Diagonal.open(units), domain, codomain), Diagonal.open(norms, domain)
+    seal(chain[0], f"the entries of Diagonal({brief(entries)})", d, units)
+    derived_from(chain[1], own_seals(chain[0]))
+    return Combination({chain: 1.0}, domain, codomain)
+
+
 @built_in
 class Mask(Diagonal):
-    """x ↦ x where `keep` is true, and 0 elsewhere. With `shape`, `keep` may broadcast to it.
+    """The map that keeps some entries of x, and sets the others to 0.
 
-    >>> Mask([True, False, True])([3, 4, 5])
-    array([3., 0., 5.])
+    Args:
+        keep: True, or 1, for each entry that stays.
+        shape: The shape of x, to which `keep` must broadcast; by default that of `keep`.
+
+    Raises:
+        ValueError: If `keep` holds other values than 0 and 1, or does not fit `shape`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Mask([True, False, True])([3, 4, 5])
+        array([3., 0., 5.])
     """
 
     def __init__(self, keep: ArrayLike, shape: SpaceLike | None = None) -> None:

@@ -50,6 +50,7 @@ def catalogue(put=np.asarray):
         "identity": sp.Identity(shape),
         "diagonal": D,
         "complex diagonal": sp.Diagonal(put(normal(5, complex)), shape),
+        "expansion": sp.Diagonal(put(normal((3, *shape), complex)), shape),
         "mask": mask,
         "gradient": G,
         "periodic gradient": sp.Gradient(shape, spacing=(0.5, 2), boundary="periodic"),
