@@ -14,8 +14,9 @@ from operators.maps.base.partners import ForeignOperator
 from operators.maps.declared import Declared
 from operators.maps.foreign.matvec import Foreign
 from operators.maps.foreign.mpi import Distributed
-from operators.maps.foreign.odl import FromOdl, is_odl
+from operators.maps.foreign.odl import from_odl, is_odl
 from operators.maps.foreign.pair import FunctionPair, from_pair, is_pair
+from operators.maps.foreign.sigpy import from_sigpy, is_sigpy
 from operators.maps.matrix import Matrix
 from operators.maps.reframed import Reframed
 from operators.maps.scalings import Identity, as_space
@@ -29,7 +30,7 @@ from spaces.space import SpaceLike
 
 def is_operator(value: object) -> bool:
     """Say whether `value` can only be meant as a linear operator; an array can mean more."""
-    is_foreign = has_matvec(value) or is_odl(value)
+    is_foreign = has_matvec(value) or is_odl(value) or is_sigpy(value)
     return isinstance(value, LinearMap) or is_foreign or is_sparse(value)
 
 
@@ -102,15 +103,17 @@ def _wrap(op: object) -> LinearMap:
     if isinstance(op, type):
         raise TypeError(f"`{op.__name__}` is a class. Call it, as in `{op.__name__}(...)`.")
     if is_odl(op):
-        return FromOdl.of(op)
+        return from_odl(op)
     if isinstance(op, ForeignOperator):
         return Distributed.of(op) if has_communicator(op) else Foreign.of(op)
+    if is_sigpy(op):
+        return from_sigpy(op)
     if isinstance(op, (list, tuple, Shaped)):
         return Matrix.of(op)
     raise TypeError(
-        f"Cannot use {type(op).__name__} as a linear map. Pass a PyLops, SciPy or ODL operator, a "
-        "dense or sparse matrix, or a `LinearMap`. For a function and its adjoint, write "
-        "`linear((forward, adjoint), domain=shape)`."
+        f"Cannot use {type(op).__name__} as a linear map. Pass a PyLops, SciPy, SigPy or ODL "
+        "operator, a dense or sparse matrix, or a `LinearMap`. For a function and its adjoint, "
+        "write `linear((forward, adjoint), domain=shape)`."
     )
 
 

@@ -1,19 +1,16 @@
 """Operators of ODL as linear maps, known by their attributes so that ODL is never imported."""
 
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from operators.maps.base import LinearMap
-from operators.maps.foreign.matvec import Foreign
+from operators.maps.foreign.adapted import Adapted
 from spaces import ArraySpace
 from spaces.arrays.backend import Shaped
 from spaces.caching import cached_property
 from spaces.graph.primitives import inner
-from spaces.trust import built_in
 
 _ODL_ATTRIBUTES = "is_linear", "domain", "range"
 
@@ -21,6 +18,19 @@ _ODL_ATTRIBUTES = "is_linear", "domain", "range"
 def is_odl(op: object) -> bool:
     """Say whether `op` is an ODL operator."""
     return not isinstance(op, LinearMap) and all(hasattr(op, name) for name in _ODL_ATTRIBUTES)
+
+
+def from_odl(op: Any) -> LinearMap:
+    """Return the map between plain arrays of the shapes of the operator's spaces."""
+    if not op.is_linear:
+        raise TypeError(f"ODL's {type(op).__name__} is not linear, so it is no linear map.")
+    for space in (op.domain, op.range):
+        if not isinstance(space, Shaped) or not getattr(space, "is_power_space", True):
+            raise TypeError(
+                f"ODL's {type(op).__name__} has a space whose elements are not single arrays. "
+                "Give each of its parts a term of its own, as in `f @ K + g @ G`."
+            )
+    return Adapted(_OnVectors(op), ArraySpace(op.domain.shape), ArraySpace(op.range.shape))
 
 
 class _OnVectors:
@@ -62,31 +72,6 @@ class _Rescaled(NamedTuple):
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         return self.after * _call(self.adjoint, y / self.before)
-
-
-@built_in
-@attrs.frozen(eq=False, repr=False)
-class FromOdl(Foreign):
-    """An ODL operator between plain arrays of the shapes of its spaces."""
-
-    @staticmethod
-    def of(op: Any) -> Foreign:
-        if not op.is_linear:
-            raise TypeError(f"ODL's {type(op).__name__} is not linear, so it is no linear map.")
-        for space in (op.domain, op.range):
-            if not isinstance(space, Shaped) or not getattr(space, "is_power_space", True):
-                raise TypeError(
-                    f"ODL's {type(op).__name__} has a space whose elements are not single arrays. "
-                    "Give each of its parts a term of its own, as in `f @ K + g @ G`."
-                )
-        return FromOdl(_OnVectors(op), ArraySpace(op.domain.shape), ArraySpace(op.range.shape))
-
-    @property
-    def key(self) -> Hashable:
-        return id(self.op.source)
-
-    def __repr__(self) -> str:
-        return "{}({}×{})".format(type(self.op.source).__name__, *self.op.shape)
 
 
 def _exact_factor(op: Any, back: _Rescaled, usual: tuple[float, ...]) -> float | None:

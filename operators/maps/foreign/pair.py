@@ -10,7 +10,8 @@ import numpy as np
 from operators.maps.base import LinearMap
 from operators.maps.foreign.matvec import Foreign
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, Shape, is_device_array, namespace
+from spaces.arrays.backend import Array, Shape, namespace
+from spaces.arrays.inputs import as_array
 
 FunctionPair: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 
@@ -73,11 +74,9 @@ def _call(function: Callable[[Array], Array], name: str, v: Array, of: Shape, to
 
 
 def _as_array(result: Any, name: str) -> Array:
-    is_kept = is_device_array(result) or isinstance(result, tuple)
-    array = result if is_kept else np.asarray(result)
-    if isinstance(array, tuple) or array.dtype.kind not in "biufc":
+    if result is None or isinstance(result, tuple):
         raise TypeError(
             f"The {name} function must return one array, not {type(result).__name__}. For several "
             "results, make a map of each and join them with `BlockMap`."
         )
-    return array
+    return as_array(result, f"the result of the {name} function")
