@@ -59,6 +59,7 @@ def test_absolute_sums_bound_those_of_the_matrix(name):
                 "hessian",
                 "sum",
                 "product",
+                "expansion",
                 "named",
                 "long stack",
                 "reflected convolution",
