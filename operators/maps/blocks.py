@@ -28,10 +28,19 @@ _MOST_PRINTED = 9
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class BlockMap(LinearMap, Composite):
-    """A matrix of maps, acting on tuples. `0` is an empty block; a number scales the identity.
+    """A matrix of maps, acting on tuples.
 
-    With one column it takes a plain array, and with one row it returns one:
-    `BlockMap([[K], [G]])` is x ↦ (Kx, Gx), and `BlockMap([[G, -1]])` is (u, v) ↦ Gu − v.
+    With one column it takes a plain array, and with one row it returns one: `BlockMap([[K], [G]])`
+    is x ↦ (Kx, Gx), and `BlockMap([[G, -1]])` is (u, v) ↦ Gu − v.
+
+    Args:
+        rows: A list of rows, each a list of maps. `0` is an empty block, and a number scales the
+            identity.
+
+    Raises:
+        TypeError: `rows` is no list of lists.
+        ValueError: The rows differ in length, or the maps of a row or a column disagree on its
+            space.
     """
 
     entries: Entries
@@ -191,13 +200,24 @@ class BlockMap(LinearMap, Composite):
 
 
 def unknowns(*shapes: SpaceLike) -> tuple[LinearMap, ...]:
-    """Return for each shape the map that picks that unknown out of the tuple of them all.
+    """Name the parts of an unknown that is a tuple of arrays.
 
     Objectives built from them, such as `f @ u + g @ (G @ u - v)`, are functions of the tuple.
 
-    >>> u, v = unknowns(2, 2)
-    >>> (u - 2 * v)(([5, 6], [1, 2]))
-    array([3., 2.])
+    Args:
+        *shapes: The shape, or the `ArraySpace`, of each unknown.
+
+    Returns:
+        For each unknown, the map that picks it out of the tuple.
+
+    Raises:
+        ValueError: There are fewer than two shapes.
+
+    Examples:
+        >>> import splitting as sp
+        >>> u, v = sp.unknowns(2, 2)
+        >>> (u - 2 * v)(([5, 6], [1, 2]))
+        array([3., 2.])
     """
     spaces = [as_space(shape, "shapes") for shape in shapes]
     if len(spaces) < 2 or not all(isinstance(space, ArraySpace) for space in spaces):

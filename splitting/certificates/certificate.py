@@ -90,13 +90,26 @@ class CheckedProof(Protocol):
 
 @attrs.frozen(eq=False, repr=False)
 class Certificate:
-    """A theorem with its hypotheses tested. `covered` says that the iterates provably converge.
+    """A theorem with its hypotheses tested. Get one as `T.certificate`, and print it.
 
-    `claims` lists what is proved, which may be something even when `covered` is false.
-    `constants` holds each number that the test relied on with its origin: proved, declared by
-    the user, or estimated with a margin. `contraction` is a proved factor by which the distance
-    to the solution shrinks per step in the long run. `notation` says what the letters stand for.
-    `proof` is the Lyapunov function, if `T.proved()` has found one.
+    Attributes:
+        covered: Whether the iterates provably converge.
+        theorem: The name of the theorem that was tried.
+        conditions: Each hypothesis, as a pair of its text and whether it holds.
+        claims: What is proved, which may be something even when `covered` is false.
+        constants: Each number that the test relied on, with its `value` and its `origin`: proved,
+            declared by the user, or estimated with a margin.
+        advice: What to change if it is not covered.
+        contraction: A proved factor by which the distance to the solution shrinks per step in the
+            long run, or None.
+        notation: What the letters stand for.
+        proof: The Lyapunov function, if `T.proved()` has found one.
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.forward_backward(sp.SquaredL2([3.0, 2.0]) + sp.L1(), tau=2.5)
+        >>> T.certificate.covered, len(T.certificate.failures)
+        (False, 1)
     """
 
     covered: bool

@@ -44,9 +44,20 @@ _Weighted = (
 def convex_combination(
     operators: Iterable[FixedPointOperator | Resolvent], weights: Sequence[float] | None = None
 ) -> FixedPointOperator:
-    """Return Σ wᵢTᵢ, for positive weights that sum to 1; they are equal by default.
+    """Return the weighted mean Σ wᵢTᵢ of several methods on the same blocks.
 
-    If each Tᵢ is αᵢ-averaged in one common metric, the result is Σ wᵢαᵢ-averaged.
+    If each Tᵢ is αᵢ-averaged in one common metric, the mean is Σ wᵢαᵢ-averaged.
+
+    Args:
+        operators: The methods Tᵢ.
+        weights: Positive numbers with sum 1, equal by default.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: An entry of `operators` is no method, or runs on a manifold.
+        ValueError: The weights do not fit, or the methods have different numbers of blocks.
     """
     parts = tuple(map(as_operator, operators))
     given = [1 / len(parts) for _ in parts] if weights is None else list(weights)

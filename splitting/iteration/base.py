@@ -25,15 +25,33 @@ MetricRule = Callable[..., MetricLike | None]
 
 @built_in
 class FixedPointOperator(Method):
-    """An iteration z ↦ Tz. `init` gives a state and `step` advances it; `solve` does both.
+    """A method: an iteration z ↦ Tz, which `solve` runs.
 
-    `proximal_point` and the named methods make one from A and P, and `from_map` from a plain
-    function; a `Resolvent` is one, and so is your subclass of `Iteration`. The combinators return
-    new operators and derive their certificates afresh.
+    The named methods and `proximal_point` make one from A and P, and `from_map` from a plain
+    function. A `Resolvent` is one, and so is your subclass of `Iteration`.
+
+    Combinators, such as `relaxed`, return a new method and derive its certificate afresh. Those
+    that move the iterate raise `TypeError` for a method on a manifold. `S @ T` is z ↦ S(Tz).
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.chambolle_pock(sp.SquaredL2([0.0, 0.0, 3.0]) + sp.L1() @ sp.Gradient(3))
+        >>> T.relaxed(1.9).covered, T.relaxed(2.1).covered
+        (True, False)
     """
 
     def __call__(self, z: Array) -> Array:
-        """Return Tz, one step from all blocks, for an operator without memory."""
+        """Take one step from a given point.
+
+        Args:
+            z: All blocks, such as `Result.z`.
+
+        Returns:
+            Tz, in the form of `z`.
+
+        Raises:
+            TypeError: The method has memory, such as inertia. Use `init` and `step`.
+        """
         if (caller := CALLER.get()) is not None and (result := caller(self, z)) is not None:
             return result
         if self.recall is not Recall.NOTHING:
@@ -48,9 +66,15 @@ class FixedPointOperator(Method):
         return one_step(self, z)
 
     def explain(self, x0: BlocksLike | None = None, y0: BlocksLike | None = None) -> str:
-        """Return the derived updates, and what in them does not fuse.
+        """Describe the derived updates, and what in them does not fuse.
 
-        The latter needs the shapes of the blocks; pass a start if nothing else fixes them.
+        Args:
+            x0: A start for x. What fuses depends on the shapes, so pass one if nothing else fixes
+                them.
+            y0: The same for y.
+
+        Returns:
+            Text to print.
         """
         try:
             notes = [f"Not fused: {what}, because {why}." for what, why in unfused(self, x0, y0)]
@@ -61,9 +85,20 @@ class FixedPointOperator(Method):
     def source(
         self, target: str, x0: BlocksLike | None = None, y0: BlocksLike | None = None
     ) -> str:
-        """Return the kernels of one step: LLVM IR for "cpu", or one file of CUDA C for "cuda".
+        """Return the generated code of one step. It needs no GPU.
 
-        It needs no GPU. What `explain()` lists as not fused runs between these kernels.
+        What `explain()` lists as not fused runs between these kernels.
+
+        Args:
+            target: "cpu" or "cuda".
+            x0: A start for x, needed only if nothing else fixes its shape.
+            y0: The same for y.
+
+        Returns:
+            LLVM IR for "cpu", or one file of CUDA C for "cuda".
+
+        Raises:
+            ValueError: `target` is unknown, a shape is unknown, or nothing can be compiled.
         """
         if target not in ("cpu", "cuda"):
             raise ValueError(f'`target` is {target!r}. Choose "cpu" or "cuda".')
@@ -72,11 +107,36 @@ class FixedPointOperator(Method):
     def init(
         self, x0: BlocksLike | None = None, y0: BlocksLike | None = None, *, engine: str = "auto"
     ) -> State:
-        """Return the state of a new run, which starts at zero unless told otherwise."""
+        """Begin a run that you advance yourself, with `step`.
+
+        Args:
+            x0: The start for x, zero by default.
+            y0: The start for y, zero by default.
+            engine: "auto", "array" or "fused", as in `solve`.
+
+        Returns:
+            The state of the run. Its `x`, `y` and `z` are copies of the latest output, and
+            `iterations` counts the steps.
+
+        Raises:
+            ValueError: A start does not fit the problem, or nothing fixes the shape of a block.
+        """
         return State(self, x0, y0, engine)
 
     def step(self, state: State) -> State:
-        """Advance `state` by one iteration, in place, and return it."""
+        """Advance a run by one iteration, in place.
+
+        Args:
+            state: What `init` returned.
+
+        Returns:
+            The same state.
+
+        Raises:
+            ValueError: `state` belongs to another method.
+            FloatingPointError: Your own code in the step gave NaN or infinity; `state` is
+                unchanged.
+        """
         if state.operator is not self:
             raise ValueError("`state` belongs to another operator. Make one with `T.init()`.")
         state.step()
@@ -88,18 +148,34 @@ class FixedPointOperator(Method):
     _repr_html_ = as_html
 
     def assuming(self, theorem: str, conditions: Mapping[str, bool]) -> FixedPointOperator:
-        """Return T with a certificate that you declare: it is covered if all `conditions` are true.
+        """Return T with a certificate that you declare.
 
-        `conditions` maps each hypothesis of `theorem`, as text, to whether it holds.
+        Args:
+            theorem: The name of the theorem, in words.
+            conditions: Maps each hypothesis, as text, to whether it holds.
+
+        Returns:
+            The same iteration, which is covered if all `conditions` are true.
+
+        Raises:
+            TypeError: `theorem` is no text, or `conditions` does not map texts to truth values.
         """
         return assumption(self, theorem, conditions)
 
     def proved(self, rate: bool = False, *, time_limit: float = 10.0) -> FixedPointOperator:
         """Return T with the best certificate that a theorem, or else a Lyapunov search, gives.
 
-        With `rate` it also looks for the least `contraction` that can be proved. What is found is
-        checked in exact fractions, and kept as `certificate.proof`. If nothing is found within
-        `time_limit` seconds, or T cannot be read, the certificate says so.
+        What the search finds is checked in exact fractions, and kept as `certificate.proof`.
+
+        Args:
+            rate: Also look for the least `contraction` that can be proved.
+            time_limit: The seconds that the search may take.
+
+        Returns:
+            The same iteration. If nothing is found, or T cannot be read, its certificate says so.
+
+        Raises:
+            TypeError: `rate` is not True or False.
         """
         if not isinstance(rate, (bool, np.bool_)):
             raise TypeError(
@@ -108,54 +184,125 @@ class FixedPointOperator(Method):
         return proving(self, bool(rate), as_number(time_limit, "time_limit", above=0))
 
     def relaxed(self, rho: float) -> FixedPointOperator:
-        """Return z ↦ z + ρ(Tz − z). For an α-averaged T it is covered if ρ < 1/α."""
+        """Return z ↦ z + ρ(Tz − z). For an α-averaged T it is covered if ρ < 1/α.
+
+        Args:
+            rho: The factor ρ. Above 1 it lengthens each move, and below 1 it damps it.
+
+        Returns:
+            The new method.
+
+        Raises:
+            ValueError: `rho` is not positive.
+        """
         return relaxation(self, as_number(rho, "rho", above=0))
 
     def reflected(self) -> FixedPointOperator:
-        """Return z ↦ 2Tz − z, which is nonexpansive if T is firmly so."""
+        """Return z ↦ 2Tz − z, which is nonexpansive if T is firmly so.
+
+        Returns:
+            `T.relaxed(2)`.
+        """
         return self.relaxed(2.0)
 
     def inertial(self, lam: float) -> FixedPointOperator:
-        """Return z ↦ T(z + λ(z − z⁻)). For a resolvent it is covered if 0 ≤ λ < ⅓."""
+        """Return z ↦ T(z + λ(z − z⁻)). For a resolvent it is covered if 0 ≤ λ < ⅓.
+
+        Args:
+            lam: The share λ of the previous move that is repeated.
+
+        Returns:
+            The new method.
+        """
         return inertia(self, as_number(lam, "lam"))
 
     def nesterov(self) -> FixedPointOperator:
-        """Return T with the growing inertia that turns forward–backward into FISTA."""
+        """Return T with the growing inertia that turns forward–backward into FISTA.
+
+        Returns:
+            The new method. It is covered if T is forward–backward for convex functions, with τL_h ≤
+            1.
+        """
         return nesterov_inertia(self)
 
     def halpern(self, rho: float = 1.0) -> FixedPointOperator:
-        """Return z ↦ ((k + 1)·Sz + z₀)/(k + 2), where S is T relaxed by ρ ≤ 1/α."""
+        """Return z ↦ ((k + 1)·Sz + z₀)/(k + 2), which pulls step k towards the start z₀.
+
+        Args:
+            rho: S is T relaxed by this. For an α-averaged T it is covered if ρ ≤ 1/α.
+
+        Returns:
+            The new method.
+
+        Raises:
+            ValueError: `rho` is not positive.
+        """
         return anchoring(self if rho == 1 else self.relaxed(rho))
 
     def restarted(self, every: int | None = None) -> FixedPointOperator:
-        """Return T started afresh from its output when its residual has fallen, or `every` steps.
+        """Return T started afresh from its output now and then.
 
-        That clears inertia, a Halpern anchor, a mean or accelerated steps. An operator with none
-        of these gets a Halpern anchor first.
+        That clears inertia, a Halpern anchor, a mean or accelerated steps. An operator with none of
+        these gets a Halpern anchor first.
+
+        Args:
+            every: The number of steps between restarts. By default one comes whenever the residual
+                has fallen enough.
+
+        Returns:
+            The new method.
+
+        Raises:
+            ValueError: `every` is not a whole number of at least 1.
         """
         return restarting(self, None if every is None else as_count(every, "every", at_least=1))
 
     def balanced(self) -> FixedPointOperator:
         """Return T with restarts at which the ratios of its steps adapt, as in `solve(objective)`.
 
-        P must be symmetric. Its diagonal blocks are rescaled, so that it stays just positive,
-        towards the ratios by which the blocks have moved: τ/σ towards ‖Δx‖²/‖Δy‖².
+        The diagonal blocks of P are rescaled, so that it stays just positive, towards the ratios by
+        which the blocks have moved: τ/σ towards ‖Δx‖²/‖Δy‖².
+
+        Returns:
+            The new method.
+
+        Raises:
+            TypeError: T is restarted already, sampled, composed, or an iteration of your own.
+            ValueError: P is not symmetric with 1/step on its diagonal, nor ADMM's with matrices, or
+                the forward part is not cocoercive.
         """
         return balancing(self)
 
     def sampled(
         self, probabilities: ArrayLike | None = None, *, seed: int | None = 0, side: str = "dual"
     ) -> FixedPointOperator:
-        """Return a Chambolle–Pock sweep that updates one block of `side` per step, as SPDHG does.
+        """Return a Chambolle–Pock sweep that updates one random block per step, as `spdhg` does.
 
-        Block i is drawn with probability pᵢ, equal by default; with `seed=None` the blocks take
-        turns. For "dual" and "primal" it is covered, almost surely, if τσ‖Lᵢ‖² < pᵢ with the steps
-        of that block. "both" draws a primal block and updates only the dual blocks that meet it.
+        For "dual" and "primal" it is covered, almost surely, if τσ‖Lᵢ‖² < pᵢ with the steps of that
+        block.
+
+        Args:
+            probabilities: The chance pᵢ of each block, equal by default.
+            seed: The seed of the draws. With None the blocks take turns.
+            side: Which blocks are drawn, "dual" or "primal". "both" draws a primal block, and
+                updates only the dual blocks that meet it.
+
+        Returns:
+            The new method.
+
+        Raises:
+            TypeError: T is no plain sweep with the structure of Chambolle–Pock.
+            ValueError: `side` is unknown, or the probabilities are not one for each block with sum
+                1, or are unequal for "both".
         """
         return sampling(self, probabilities, seed, side)
 
     def averaged(self) -> FixedPointOperator:
-        """Return T reporting the mean of its outputs, as `solve(average=True)` does."""
+        """Return T reporting the mean of its outputs, as `solve(average=True)` does.
+
+        Returns:
+            A method with the same steps.
+        """
         return averaging(self)
 
     def corrected(
@@ -166,13 +313,26 @@ class FixedPointOperator(Method):
         metric: MetricLike | None = None,
         stretch: float = 1.0,
     ) -> FixedPointOperator:
-        """Return T followed by a projection, covered if P + P* is positive and 0 < ρ < 2.
+        """Return T followed by a projection, which is covered if P + P* is positive and 0 < ρ < 2.
 
         For Chambolle–Pock that is τσ‖L‖²(1 + θ)² < 4, for any θ and any monotone operators. P may
-        be a nonlinear kernel, and the forward part cocoercive. The projection is in the diagonal
-        D of P, or in `metric`. With `fixed` the step is z − ρD⁻¹(Pz − P(Tz)), as in Tseng's
-        method. A kernel with no known Lipschitz constant backtracks, with steps up to `stretch`
-        times those in P.
+        be a nonlinear kernel, and the forward part cocoercive.
+
+        Args:
+            rho: The relaxation ρ of the projection.
+            fixed: Take the step z − ρD⁻¹(Pz − P(Tz)) instead, as in Tseng's method. D is the
+                diagonal of P.
+            metric: A positive number, or a tuple by block, to project in. By default it is D.
+            stretch: A kernel with no known Lipschitz constant backtracks, with steps up to this
+                many times those in P.
+
+        Returns:
+            The new method.
+
+        Raises:
+            TypeError: T is not made by `proximal_point`, or has a Bregman metric.
+            ValueError: D is zero in a block, both `metric` and `fixed` are given, or a number is
+                out of range.
         """
         if fixed not in (True, False):
             raise TypeError(f"`fixed` must be True or False, not {fixed!r}. Its length is `rho`.")
@@ -182,30 +342,58 @@ class FixedPointOperator(Method):
     def accelerated(self, side: str | None = None) -> FixedPointOperator:
         """Return a Chambolle–Pock sweep with steps that use its sides' strong convexity.
 
-        For `side` "primal" or "dual" the steps start as they are and that side's squared error
-        is O(1/k²). For "both" they become the constant steps with the best linear rate. By
-        default the moduli of the functions decide. With "blocks" each block's step follows its own
-        modulus, also in a sampled sweep. For `nl_pdps` there are "primal" and "both", which then
-        keeps the steps and chooses only θ.
+        For `nl_pdps` there are "primal" and "both", which then keeps the steps and chooses only θ.
+
+        Args:
+            side: For "primal" or "dual" the steps start as they are, and that side's squared error
+                is O(1/k²). For "both" they become the constant steps with the best linear rate.
+                With "blocks" each block's step follows its own modulus, also in a sampled sweep. By
+                default the moduli of the functions decide.
+
+        Returns:
+            The new method.
+
+        Raises:
+            TypeError: T has another structure or backtracks, or that side is not strongly convex.
+            ValueError: `side` is unknown, or does not apply to T.
         """
         return acceleration(self, side)
 
     def anderson(self, depth: int = 5) -> FixedPointOperator:
-        """Return T with steps from points that are extrapolated from its last `depth` moves.
+        """Return T with Anderson acceleration: it steps from points that are fitted to its last moves.
 
         A point that raises ‖z − Tz‖ is given up. It is covered if T is α-averaged with α < 1.
+
+        Args:
+            depth: How many moves are kept; 5 to 10 are usual.
+
+        Returns:
+            The new method.
+
+        Raises:
+            ValueError: `depth` is not from 1 to 100.
         """
         return extrapolation(self, as_count(depth, "depth", at_least=1))
 
     def varying(
         self, metric_at: MetricRule, until: int | None = None, *, budget: float | None = None
     ) -> FixedPointOperator:
-        """Return T with the metric `metric_at(k)` in step k = 0, 1, …, fixed from step `until` on.
+        """Return T with another metric in each step. It is covered only with `until` or `budget`.
 
-        A rule `metric_at(k, z)` or `metric_at(k, z, previous)` also gets the iterates, and may
-        return None to keep the metric. With `budget`, a metric is taken only if it is covered and
-        the logarithms of the factors by which the steps change still sum to at most that. Only
-        with `until` or `budget` is the result covered.
+        Args:
+            metric_at: Gives the metric of step k = 0, 1, … as `metric_at(k)`. A rule `metric_at(k,
+                z)` or `metric_at(k, z, previous)` also gets the iterates, and may return None to
+                keep the metric.
+            until: The step from which the metric stays fixed.
+            budget: With it, a metric is taken only if it is covered, and the logarithms of the
+                factors by which the steps change still sum to at most this.
+
+        Returns:
+            The new method.
+
+        Raises:
+            TypeError: `metric_at` has none of these forms, or T is not made by `proximal_point`.
+            ValueError: The metric of T is being changed already.
         """
         if not callable(metric_at):
             raise TypeError("`metric_at` must be a function from the step's number to a metric.")

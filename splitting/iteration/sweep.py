@@ -52,14 +52,40 @@ def proximal_point(
     implicit: bool = False,
     names: Names | None = None,
 ) -> FixedPointOperator:
-    """Return T_P, the map from z to the z⁺ with 0 ∈ A(z⁺) + B(z) + P(z⁺ − z).
+    """Return the method whose step solves 0 ∈ A(z⁺) + B(z) + P(z⁺ − z) for z⁺.
 
-    P + A must be block triangular in some order, after eliminating blocks whose diagonal only
-    scales; `implicit=True` allows inner iterations where it is not. `forward` is B: a block
-    operator, a tuple with one operator or 0 per block, or one operator for the `primal` block.
-    `momentum` is an M, given like B, that adds M(z) − M(z⁻). `primal` and `dual` are the
-    numbers of the blocks that are `x` and `y`; without them `x` is the tuple of all blocks.
-    `names` says what `explain` calls the blocks.
+    Every named method is a choice of A, P and B. P + A must be block triangular in some order,
+    after eliminating blocks whose diagonal only scales.
+
+    Args:
+        A: A monotone operator, such as a `block` of them. A function stands for its
+            subdifferential.
+        P: The metric: a number, an array or a map, a tuple by block, or a `Metric`.
+        forward: B: a block operator, a tuple with one operator or 0 per block, or one operator for
+            the `primal` block.
+        primal: The number of the block that is `x`, or a tuple of numbers. Without `primal` and
+            `dual`, `x` is the tuple of all blocks.
+        dual: The same for `y`.
+        momentum: An operator M, given like B, that adds M(z) − M(z⁻).
+        implicit: Allow inner iterations where P + A is not triangular.
+        names: What `explain` calls the blocks.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A block on the diagonal has no resolvent, or another one is not single-valued.
+        ValueError: No order of the blocks makes the step explicit, a step is not positive, or the
+            shapes disagree.
+
+    Examples:
+        >>> import splitting as sp
+        >>> f, g, L = sp.SquaredL2([0.0, 0.0, 3.0]), sp.L1(), sp.Gradient(3)
+        >>> A = sp.block([[f, L.H], [-L, g.conjugate]])
+        >>> P = sp.BlockMetric([[2, -L.H], [-L, 2]])
+        >>> T = sp.proximal_point(A, P, primal=0, dual=1)  # This is Chambolle–Pock.
+        >>> sp.solve(T).x.round(2)
+        array([0.5, 0.5, 2. ])
     """
     A = as_monotone(A, "A")
     explicit = (_on_primal(part, A, primal) for part in (forward, momentum))

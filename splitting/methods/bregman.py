@@ -37,12 +37,28 @@ def pdbs(
     J_y: Metric | None = None,
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
-    """Primal–dual Bregman splitting: P = ∇J⁰, with J⁰ = J_x/τ + J_y/σ − K.
+    """Primal–dual Bregman splitting for min max f(x) + K(x, y) − g*(y).
 
-    K must be affine in y, which a run verifies. The generators are Euclidean by default, and a
-    bilinear K then gives Chambolle–Pock. Steps and generators may be tuples, with one entry for
-    each block. Omitted steps follow from the declared constants; without those, or with
-    `backtrack=True`, the steps shrink until they meet the ellipticity inequality.
+    K must be affine in y, which a run verifies. P = ∇J⁰, with J⁰ = J_x/τ + J_y/σ − K. Euclidean
+    generators and a bilinear K give Chambolle–Pock.
+
+    Args:
+        saddle: A `SaddleProblem`, a `Problem`, or an objective such as `f + g @ N`.
+        tau: The primal step, or a tuple by block. If left out, it follows from the declared
+            constants.
+        sigma: The dual step, given or chosen in the same way.
+        J_x: The generator for x, such as `Entropy()`, or a tuple by block. By default Euclidean.
+        J_y: The generator for y.
+        backtrack: Whether the steps shrink until they meet the ellipticity inequality. By default
+            they do if one is left out and no constants are known to choose it from.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g* has no prox, or `J_x` or `J_y` is no generator.
+        ValueError: A step is not positive, the given step is too long for any value of the other,
+            or none can be chosen and `backtrack` is False.
     """
     return _saddle_method("pdbs", saddle, tau, sigma, J_x, J_y, None, backtrack)
 
@@ -55,10 +71,24 @@ def nl_pdps(
     exact: bool = False,
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
-    """The nonlinear primal–dual method for min f(x) + g(N(x)), given as an objective or a saddle.
+    """The nonlinear primal–dual method for min f(x) + g(N(x)).
 
-    x⁺ = prox_τf(x − τN′(x)*y) and y⁺ = prox_σg*(y + σv). The linearised form, which is `pdbs`,
-    has v = 2N(x⁺) − N(x). The `exact` form has v = N(2x⁺ − x), and no theorem here.
+    x⁺ = prox_τf(x − τN′(x)*y) and y⁺ = prox_σg*(y + σv). The linearised form, which is `pdbs`, has
+    v = 2N(x⁺) − N(x).
+
+    Args:
+        saddle: A `SaddleProblem`, a `Problem`, or an objective such as `f + g @ N`.
+        tau: The primal step, as in `pdbs`.
+        sigma: The dual step, as in `pdbs`.
+        exact: Take v = N(2x⁺ − x), a form that has no theorem here.
+        backtrack: Whether the steps shrink during the run, as in `pdbs`.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g* has no prox.
+        ValueError: The `exact` form would have to backtrack, or as in `pdbs`.
     """
     variant = "extrapolated" if exact else None
     return _saddle_method("nl_pdps", saddle, tau, sigma, None, None, variant, backtrack)
@@ -74,7 +104,24 @@ def modified_pdbs(
     variant: str = "standard",
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
-    """`modified_pdps` with generators, as in `pdbs`. For a K that is affine in y it is `pdbs`."""
+    """`modified_pdps` with generators. For a K that is affine in y it is `pdbs`.
+
+    Args:
+        saddle: A `SaddleProblem`, a `Problem`, or an objective such as `f + g @ N`.
+        tau: The primal step, as in `pdbs`.
+        sigma: The dual step, as in `pdbs`.
+        J_x: The generator for x, as in `pdbs`.
+        J_y: The generator for y.
+        variant: "standard", "extrapolated" or "lagged", as in `modified_pdps`.
+        backtrack: Whether the steps shrink during the run, as in `pdbs`.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: As in `pdbs`.
+        ValueError: As in `modified_pdps`.
+    """
     variant = _checked_variant(variant)
     return _saddle_method("modified_pdbs", saddle, tau, sigma, J_x, J_y, variant, backtrack)
 
@@ -87,11 +134,25 @@ def modified_pdps(
     variant: str = "standard",
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
-    """The primal–dual method for any smooth K: x⁺ = prox_τf(x − τK_x(x, y)), y⁺ = prox_σg*(y + σv).
+    """The primal–dual method for min max f(x) + K(x, y) − g*(y), with any smooth K.
 
-    The "standard" `variant` has v = 2K_y(x⁺, y) + K_y(x, y) − 2K_y(x, y⁻). Two cheaper ones have
-    no theorem here: "extrapolated", v = K_y(2x⁺ − x, y), and "lagged", v = 2K_y(x⁺, y) − K_y(x, y⁻).
-    Steps are as in `pdbs`.
+    x⁺ = prox_τf(x − τK_x(x, y)) and y⁺ = prox_σg*(y + σv).
+
+    Args:
+        saddle: A `SaddleProblem`, a `Problem`, or an objective such as `f + g @ N`.
+        tau: The primal step, as in `pdbs`.
+        sigma: The dual step, as in `pdbs`.
+        variant: "standard" has v = 2K_y(x⁺, y) + K_y(x, y) − 2K_y(x, y⁻). Two cheaper ones have no
+            theorem here: "extrapolated", v = K_y(2x⁺ − x, y), and "lagged", v = 2K_y(x⁺, y) −
+            K_y(x, y⁻).
+        backtrack: Whether the steps shrink during the run, as in `pdbs`.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g* has no prox.
+        ValueError: `variant` is unknown, "extrapolated" would have to backtrack, or as in `pdbs`.
     """
     variant = _checked_variant(variant)
     return _saddle_method("modified_pdps", saddle, tau, sigma, None, None, variant, backtrack)
@@ -104,10 +165,24 @@ def bregman_forward_backward(
     tau: BlocksLike | None = None,
     backtrack: bool | None = None,
 ) -> FixedPointOperator:
-    """Bregman forward–backward for min f(x) + h(x): P = ∇J/τ and B = ∇h.
+    """Bregman forward–backward for min f(x) + h(x).
 
-    x⁺ minimises τ(f(u) + ⟨∇h(x), u⟩) + B_J(u, x). In an objective, the terms with a gradient
-    are h, and so is `KL(b) @ A`. J/τ − h must be convex; steps are as in `pdbs`.
+    x⁺ minimises τ(f(u) + ⟨∇h(x), u⟩) + B_J(u, x), so P = ∇J/τ and B = ∇h. J/τ − h must be convex.
+
+    Args:
+        problem: A `Problem`, or an objective. In that, the terms with a gradient are h, and so is
+            `KL(b) @ A`.
+        J: The generator, such as `Entropy()`. None is Euclidean.
+        tau: The step, as in `pdbs`.
+        backtrack: Whether the step shrinks during the run, as in `pdbs`.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: h has no gradient, or `J` is no generator.
+        ValueError: The problem has a `g`, `tau` is not positive, or it cannot be chosen and
+            `backtrack` is False.
     """
     name = "bregman_forward_backward"
     if isinstance(problem, Function):
@@ -135,6 +210,25 @@ def mirror_descent(
     """Mirror descent, ∇J(x⁺) = ∇J(x) − τ∇h(x), for a smooth h plus perhaps a constraint.
 
     It is `bregman_forward_backward` with the entropy by default: x⁺ ∝ x·exp(−τ∇h(x)).
+
+    Args:
+        objective: An objective, or a `Problem`.
+        J: The generator, by default `Entropy()`.
+        tau: The step, as in `pdbs`.
+        backtrack: Whether the step shrinks during the run, as in `pdbs`.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: As in `bregman_forward_backward`.
+        ValueError: As in `bregman_forward_backward`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.mirror_descent(sp.SquaredL2([0.5, 0.9]) + sp.Simplex())
+        >>> sp.solve(T).x.round(2)
+        array([0.3, 0.7])
     """
     J = Entropy() if J is None else J
     return bregman_forward_backward(objective, J=J, tau=tau, backtrack=backtrack)

@@ -34,20 +34,35 @@ def nonlinear_admm(
     rho: float | None = None,
     sigma: float | None = None,
 ) -> FixedPointOperator:
-    """ADMM for min f(u) + g(v) subject to E(u, v) = c. `x` is (u, v) and `y` the multiplier.
+    """ADMM for min f(u) + g(v) subject to E(u, v) = c.
 
-    u and then v take one proximal gradient step, of length `tau` and `rho`, on the augmented
-    Lagrangian with penalty `sigma`. `E` is a linear map of two `unknowns`, a `NonlinearMap` after
-    one, or a `NonlinearMap` whose functions take the pair (u, v) and whose adjoint returns a pair.
+    u and then v take one proximal gradient step on the augmented Lagrangian. For an affine E it
+    converges if τσ‖E_u‖² < 1 and ρσ‖E_v‖² ≤ 1. For any other it has no theorem, and `tau` and
+    `rho`, if left out, backtrack. Steps that are left out follow the data's units.
 
-    For an affine E it converges if τσ‖E_u‖² < 1 and ρσ‖E_v‖² ≤ 1. For any other it has no theorem,
-    and `tau` and `rho`, if left out, backtrack. Steps that are left out follow the data's units.
+    Args:
+        f: The term of u, or None.
+        g: The term of v, or None.
+        E: A linear map of two `unknowns`, a `NonlinearMap` after one, or a `NonlinearMap` whose
+            functions take the pair (u, v) and whose adjoint returns a pair.
+        c: The right-hand side.
+        tau: The step of u.
+        rho: The step of v.
+        sigma: The penalty.
 
-    >>> import splitting as sp
-    >>> u, v = sp.unknowns(1, 1)
-    >>> T = nonlinear_admm(sp.SquaredL2([3.0]), sp.SquaredL2(), u - 2 * v)
-    >>> [part.round(2) for part in sp.solve(T).x]
-    [array([2.4]), array([1.2])]
+    Returns:
+        The method, to pass to `solve`. The result's `x` is (u, v), and `y` the multiplier.
+
+    Raises:
+        TypeError: `f` or `g` has no prox, or `E` is a plain function.
+        ValueError: A linear `E` does not take two unknowns to one array, or a step is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> u, v = sp.unknowns(1, 1)
+        >>> T = sp.nonlinear_admm(sp.SquaredL2([3.0]), sp.SquaredL2(), u - 2 * v)
+        >>> [part.round(2) for part in sp.solve(T).x]
+        [array([2.4]), array([1.2])]
     """
     F, G = (parts.backward(term, n, "nonlinear_admm") for term, n in ((f, "f"), (g, "g")))
     given = [

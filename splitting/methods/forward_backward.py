@@ -12,10 +12,28 @@ from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 @takes_one_problem
 def forward_backward(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
-    """Forward–backward splitting: A = ∂f, B = ∇h and P = 1/τ.
+    """Forward–backward splitting for min f(x) + h(x): a gradient step on h, then the prox of f.
 
-    Use it when h is smooth and f has a cheap prox. It converges if τL_h < 2; the default step is
-    1/L_h. Without h it is the proximal point method.
+    Use it when h is smooth and f has a cheap prox. It converges if τL_h < 2, where L_h is the
+    `smoothness` of h. Without h it is the proximal point method. A = ∂f, B = ∇h and P = 1/τ.
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The step: a number, an array, or a tuple by block. By default 1/L_h.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: A term g(Lx) fits into neither f nor h, or `tau` is not positive, or is left out
+            although L_h is unknown.
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.forward_backward(sp.SquaredL2([3.0, 2.0]) + sp.L1())
+        >>> sp.solve(T).x.round(2)
+        array([2., 1.])
     """
     return _step(problem, tau, "forward_backward")
 
@@ -25,6 +43,17 @@ def fista(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointO
     """FISTA: forward–backward with Nesterov's inertia, for τL_h ≤ 1.
 
     The error in the objective's value is O(1/k²). Add `.restarted()` if it oscillates.
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The step, by default 1/L_h.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: As in `forward_backward`.
+        ValueError: As in `forward_backward`.
     """
     return _step(problem, tau, "fista").nesterov()
 

@@ -28,11 +28,23 @@ def graph_douglas_rachford(
 ) -> FixedPointOperator:
     """Graph Douglas–Rachford for 0 ∈ Σ Aᵢ(x): one resolvent of each term, and n − 1 copies of x.
 
-    `terms` are functions or operators, taken in order. Each uses the results of the earlier ones
-    that `edges` join it to, with the step `tau` over its degree. `base` is a connected subgraph,
-    whose Laplacian is the metric. One of the two lists of pairs may be left out, and is then the
-    other; by default they are a ring and a path, as in Malitsky and Tam's method. `x` is the
-    result of the first term. It converges for every `tau`.
+    Each term uses the results of the earlier ones that `edges` join it to. If only one of `edges`
+    and `base` is given, it serves as both. By default they are a ring and a path, as in Malitsky
+    and Tam's method. It converges for every `tau`.
+
+    Args:
+        terms: Two or more functions or operators, which are taken in order.
+        edges: Pairs of the terms' numbers, from 0.
+        base: A connected subgraph of `edges`, whose Laplacian is the metric.
+        tau: The step. Each term takes `tau` over its number of edges.
+
+    Returns:
+        The method, to pass to `solve`. The result's `x` is the output of the first term.
+
+    Raises:
+        TypeError: A term has no prox, or a graph is no list of pairs.
+        ValueError: There are fewer than two terms, a graph is not connected, an edge is repeated, a
+            loop or out of range, or `base` is no subgraph of `edges`.
     """
     own, tau = _operators(terms), as_number(tau, "tau", above=0)
     n = len(own)

@@ -24,11 +24,22 @@ _STRETCH = 1e12
 
 @takes_one_problem
 def tseng(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
-    """Tseng's forward–backward–forward method: P = 1/τ − B, and the fixed correction.
+    """Tseng's forward–backward–forward method for 0 ∈ f(x) + h(x) + L*g(Lx).
 
-    Use it when h is a monotone operator that is not cocoercive, as in a game. B is h or, with a
-    `g`, (h + L*y, ∇l* − Lx), which is the method of Combettes and Pesquet; `tau` may then be a
-    pair, for x and y. It converges if τ·Lip B < 1, and backtracks if no constant is known.
+    Use it when h is a monotone operator that is not cocoercive, as in a game. It is P = 1/τ − B
+    with the fixed correction. B is h or, with a `g`, (h + L*y, ∇l* − Lx), which is the method of
+    Combettes and Pesquet. It converges if τ·Lip B < 1, and backtracks if no constant is known.
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The step, by default 0.9/Lip B. With a `g` it may be a pair, for x and y.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: `tau` is not positive.
     """
     name, problem = "tseng", parts.with_parallel_sum(Problem.of(problem, smooth=True))
     A, B = parts.backward(problem.f, "f", name), parts.smooth(problem.h, "h", name)
@@ -58,10 +69,22 @@ def _lipschitz(A: MonotoneOperator, B: MonotoneOperator) -> float:
 def afba(
     problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """Asymmetric forward–backward–adjoint splitting: P = [1/τ, −L*; 0, 1/σ], B = (∇h, ∇l*).
+    """Asymmetric forward–backward–adjoint splitting for min f(x) + h(x) + (g □ l)(Lx).
 
-    Its fixed correction is x⁺ − τL*(y⁺ − y). It solves what `condat_vu` solves at the same cost,
-    with longer steps: τL_h < 2 and τσ‖L‖² + σL_l*/2 < 1.
+    It costs what `condat_vu` costs, with longer steps: τL_h < 2 and τσ‖L‖² + σL_l*/2 < 1. P = [1/τ,
+    −L*; 0, 1/σ], B = (∇h, ∇l*), and the fixed correction is x⁺ − τL*(y⁺ − y).
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The primal step: a number, an array, or a tuple by block. Chosen if left out.
+        sigma: The dual step, given or chosen in the same way.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: A step is not positive, or is left out although L_h is unknown.
     """
     name, problem = "afba", parts.with_parallel_sum(Problem.of(problem, smooth=True))
     A, B = parts.with_forward_part(problem, name)

@@ -26,11 +26,30 @@ def admm(
     tau: BlocksLike | None = None,
     linearized: bool = False,
 ) -> FixedPointOperator:
-    """ADMM for min f(x) + g(Lx), with penalty `sigma`: P = [σL*L, L*; L, 1/σ].
+    """ADMM for min f(x) + g(Lx).
 
-    Use it when the x-step is cheap, as for a quadratic f and convolutions. It converges for every
-    σ if that step has one solution. With `linearized`, or a step `tau`, σL*L becomes 1/τ and the
-    x-step a prox; that is Chambolle–Pock with the dual update first.
+    Use it when the x-step is cheap, as for a quadratic f and convolutions. It converges for every σ
+    if that step has one solution. P = [σL*L, L*; L, 1/σ].
+
+    Args:
+        problem: An objective, or a `Problem`.
+        sigma: The penalty, one number. By default 1/‖L‖.
+        tau: A primal step. Giving one implies `linearized`.
+        linearized: Put 1/τ in place of σL*L, so that the x-step is a prox. That is `chambolle_pock`
+            with `dual_first`, and takes its steps.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g has no prox, or g is not convex.
+        ValueError: f + h has no prox, there is an `l`, or a step is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> objective = sp.SquaredL2([0.0, 0.0, 3.0]) + sp.L1() @ sp.Gradient(3)
+        >>> sp.solve(sp.admm(objective, sigma=2.0)).x.round(2)
+        array([0.5, 0.5, 2. ])
     """
     problem = Problem.of(problem)
     if linearized or tau is not None:
@@ -46,10 +65,21 @@ def admm(
 def augmented_lagrangian(
     problem: ProblemLike, *, sigma: BlocksLike | None = None, tau: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """The augmented Lagrangian method, with penalty `sigma`: P = diag(0, 1/σ).
+    """The augmented Lagrangian method, for constraints Lx = b, that is `g = Point(b)`.
 
-    It is meant for constraints Lx = b, that is `g = Point(b)`, and converges for every σ if its
-    subproblem has one solution. A step `tau` puts 1/τ in place of the 0, which ensures that.
+    It converges for every σ if its subproblem has one solution. P = diag(0, 1/σ).
+
+    Args:
+        problem: An objective, or a `Problem`.
+        sigma: The penalty, one number. By default 1/‖L‖.
+        tau: A primal step. It puts 1/τ in place of the 0 in P, which ensures one solution.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g has no prox, or g is not convex.
+        ValueError: f + h has no prox, there is an `l`, or a step is not positive.
     """
     name, problem = "augmented_lagrangian", Problem.of(problem)
     F, G, L = _primal(problem, name), parts.dual(problem, name), problem.L
@@ -68,10 +98,24 @@ def two_block_admm(
     *,
     sigma: BlocksLike | None = None,
 ) -> FixedPointOperator:
-    """ADMM for min f(u) + g(v) subject to Au + Bv = c. `x` is (u, v) and `y` the multiplier.
+    """ADMM for min f(u) + g(v) subject to Au + Bv = c.
 
     On (y, u, v), P = [1/σ, 0, B; 0, 0, 0; B*, 0, σB*B], and the updates come in the order u, y, v.
-    `A` and `B` may be numbers.
+
+    Args:
+        f: The term of u, or None.
+        g: The term of v, or None.
+        A: A linear map, or a number.
+        B: A linear map, or a number.
+        c: The right-hand side.
+        sigma: The penalty, one number. By default 1 over the larger of ‖A‖ and ‖B‖.
+
+    Returns:
+        The method, to pass to `solve`. The result's `x` is (u, v), and `y` the multiplier.
+
+    Raises:
+        TypeError: `f` or `g` has no prox.
+        ValueError: The shapes disagree, or `sigma` is not positive.
     """
     A, B = (scaling(M, n) if is_number(M) else linear(M) for M, n in ((A, "A"), (B, "B")))
     F, G = (parts.backward(term, n, "two_block_admm") for term, n in ((f, "f"), (g, "g")))

@@ -27,11 +27,33 @@ def chambolle_pock(
     theta: float = 1.0,
     dual_first: bool = False,
 ) -> FixedPointOperator:
-    """Chambolle–Pock for min f(x) + g(Lx): P = [1/τ, −L*; −θL, 1/σ].
+    """Chambolle–Pock for min f(x) + g(Lx).
 
-    Use it when f and g have cheap proxes and L is costly to invert. `tau` and `sigma` are the
-    primal and dual steps, as numbers or per entry; `theta` extrapolates the side that is
-    updated first. It converges if θ > ½ and τσ‖L‖² < 4/(1 + 2θ).
+    Use it when f and g have cheap proxes and L is costly to invert. It converges if θ > ½ and
+    τσ‖L‖² < 4/(1 + 2θ). Its metric is P = [1/τ, −L*; −θL, 1/σ].
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The primal step: a number, an array, or a tuple by block. Chosen if left out.
+        sigma: The dual step, given or chosen in the same way.
+        theta: How far the side that is updated first is extrapolated.
+        dual_first: Update y before x.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f or g has no prox, or g is not convex.
+        ValueError: The problem has an `h` or an `l`, or a step is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> objective = sp.SquaredL2([0.0, 0.0, 3.0]) + sp.L1() @ sp.Gradient(3)
+        >>> T = sp.chambolle_pock(objective, tau=0.5)
+        >>> T.covered
+        True
+        >>> sp.solve(T).x.round(2)
+        array([0.5, 0.5, 2. ])
     """
     name, problem, theta = "chambolle_pock", Problem.of(problem), as_number(theta, "theta")
     parts.refuse(problem, name, h=_NEEDS_FORWARD, l=_NEEDS_FORWARD)
@@ -58,9 +80,20 @@ def accelerated_chambolle_pock(
 ) -> FixedPointOperator:
     """Chambolle–Pock with steps that use the strong convexity of f, of g*, or of both.
 
-    With one strongly convex `side`, "primal" or "dual", `tau` and `sigma` are the first steps
-    and that side's squared error is O(1/k²). With "both" the rate is linear, for steps that
-    follow from the moduli. By default the functions' moduli decide.
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The first primal step. Chosen if left out.
+        sigma: The first dual step. Chosen if left out.
+        side: What is strongly convex, as in `FixedPointOperator.accelerated`. With "primal" or
+            "dual" that side's squared error is O(1/k²). With "both" the rate is linear, for steps
+            that follow from the moduli. By default the functions' moduli decide.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: That side is not strongly convex, or as in `chambolle_pock`.
+        ValueError: `side` is unknown, or as in `chambolle_pock`.
     """
     return chambolle_pock(problem, tau=tau, sigma=sigma).accelerated(side)
 
@@ -69,10 +102,22 @@ def accelerated_chambolle_pock(
 def condat_vu(
     problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """Condat–Vũ for min f(x) + h(x) + (g □ l)(Lx): P = [1/τ, −L*; −L, 1/σ], B = (∇h, ∇l*).
+    """Condat–Vũ for min f(x) + h(x) + (g □ l)(Lx).
 
-    Use it when h has a cheap gradient but no cheap prox. It converges if τσ‖L‖² + τL_h/2 < 1;
-    with `l`, if τσ‖L‖² < (1 − τL_h/2)(1 − σL_l*/2).
+    Use it when h has a cheap gradient but no cheap prox. It converges if τσ‖L‖² + τL_h/2 < 1; with
+    `l`, if τσ‖L‖² < (1 − τL_h/2)(1 − σL_l*/2). P = [1/τ, −L*; −L, 1/σ] and B = (∇h, ∇l*).
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The primal step: a number, an array, or a tuple by block. Chosen if left out.
+        sigma: The dual step, given or chosen in the same way.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: A step is not positive, or is left out although L_h is unknown.
     """
     name, problem = "condat_vu", parts.with_parallel_sum(Problem.of(problem, smooth=True))
     A, B = parts.with_forward_part(problem, name)
@@ -88,10 +133,23 @@ def condat_vu(
 def papc(
     problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """PAPC for min h(x) + g(Lx): P = diag(1/τ, 1/σ − τLL*), B = (∇h, 0).
+    """PAPC for min h(x) + g(Lx).
 
-    Use it when there is no f: its steps are longer than Condat–Vũ's, τL_h < 2 and τσ‖L‖² ≤ 1.
-    A smooth f is added to h. `tau` is one number; `sigma` may differ per block or entry.
+    Use it when there is no f: its steps are longer than Condat–Vũ's, τL_h < 2 and τσ‖L‖² ≤ 1. P =
+    diag(1/τ, 1/σ − τLL*) and B = (∇h, 0).
+
+    Args:
+        problem: An objective, or a `Problem`. A smooth f is added to h.
+        tau: The primal step, one number. Chosen if left out.
+        sigma: The dual step: a number, an array, or a tuple by block. Chosen if left out.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: There is an `l` or an f without a gradient, `tau` is not one number, or a step
+            is not positive or cannot be chosen.
     """
     name, problem = "papc", Problem.of(problem, smooth=True)
     parts.refuse(problem, name, l=_NEEDS_FORWARD)
@@ -110,10 +168,23 @@ def papc(
 def pd3o(
     problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """PD3O for min f(x) + h(x) + g(Lx), with a third block w = ∇h(x).
+    """PD3O for min f(x) + h(x) + g(Lx).
 
-    P = [1/τ, −L*, −I; −L, 1/σ, τL; 0, 0, 0]. It costs what Condat–Vũ costs and allows longer
-    steps, τL_h < 2 and τσ‖L‖² ≤ 1.
+    It costs what Condat–Vũ costs and allows longer steps, τL_h < 2 and τσ‖L‖² ≤ 1. With a third
+    block w = ∇h(x), its metric is P = [1/τ, −L*, −I; −L, 1/σ, τL; 0, 0, 0].
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The primal step, one number. Chosen if left out.
+        sigma: The dual step: a number, an array, or a tuple by block. Chosen if left out.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: There is an `l`, `tau` is not one number, or a step is not positive or cannot be
+            chosen.
     """
     name, problem = "pd3o", Problem.of(problem, smooth=True)
     parts.refuse(problem, name, l=_NEEDS_FORWARD)
@@ -129,10 +200,23 @@ def pd3o(
 def malitsky_tam(
     problem: ProblemLike, *, tau: BlocksLike | None = None, sigma: BlocksLike | None = None
 ) -> FixedPointOperator:
-    """Malitsky–Tam: P = diag(1/τ, 1/σ) and the forward part 2Cz − Cz⁻, C = (∇h + L*y, −Lx).
+    """Malitsky–Tam's forward–reflected–backward method for 0 ∈ f(x) + h(x) + L*g(Lx).
 
-    Use it when h is a monotone operator that is Lipschitz but not cocoercive. It converges if
-    Lip(P^-½ C P^-½) < ½, which for h = 0 is τσ‖L‖² < ¼.
+    Use it when h is a monotone operator that is Lipschitz but not cocoercive. P = diag(1/τ, 1/σ),
+    and the forward part is 2Cz − Cz⁻ with C = (∇h + L*y, −Lx). It converges if Lip(P^-½ C P^-½) <
+    ½, which for h = 0 is τσ‖L‖² < ¼.
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The primal step: a number, an array, or a tuple by block. Chosen if left out.
+        sigma: The dual step, given or chosen in the same way.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term lacks the prox or the gradient that its role needs.
+        ValueError: A step is not positive, or is left out although h has no Lipschitz constant.
     """
     name, problem = "malitsky_tam", parts.with_parallel_sum(Problem.of(problem, smooth=True))
     F, B = parts.backward(problem.f, "f", name), parts.smooth(problem.h, "h", name)

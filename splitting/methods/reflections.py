@@ -11,9 +11,20 @@ from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
 
 @takes_one_problem
 def douglas_rachford(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
-    """Douglas–Rachford for min f(x) + g(x): P = [1/τ, −I; −I, τ].
+    """Douglas–Rachford for min f(x) + g(x).
 
-    Use it when both terms have cheap proxes. It converges for every step `tau`.
+    Use it when both terms have cheap proxes. It converges for every step. P = [1/τ, −I; −I, τ].
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The step, by default 1.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f has no prox, or g is not convex.
+        ValueError: g(Lx) has no explicit prox, there is an `h` or an `l`, or `tau` is not positive.
     """
     problem = Problem.of(problem)
     parts.refuse(problem, "douglas_rachford", h="Use `davis_yin`", l="Use `condat_vu`")
@@ -24,7 +35,22 @@ def douglas_rachford(problem: ProblemLike, *, tau: BlocksLike | None = None) -> 
 
 @takes_one_problem
 def davis_yin(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointOperator:
-    """Davis–Yin for min f(x) + g(x) + h(x): PD3O with L = I and σ = 1/τ, for τL_h < 2."""
+    """Davis–Yin for min f(x) + g(x) + h(x), with two proxes and a gradient.
+
+    It is `pd3o` with L = I and σ = 1/τ, and converges if τL_h < 2.
+
+    Args:
+        problem: An objective, or a `Problem`.
+        tau: The step, one number. By default 1/L_h.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: f has no prox, h has no gradient, or g is not convex.
+        ValueError: g(Lx) has no explicit prox, there is an `l`, or `tau` is not one positive number
+            or cannot be chosen.
+    """
     problem = Problem.of(problem, smooth=True)
     parts.refuse(problem, "davis_yin", l="Use `condat_vu`")
     problem = _without_map(problem, "davis_yin", "`pd3o`")

@@ -41,16 +41,29 @@ def spdhg(
     """SPDHG for min f(x) + Σ gᵢ(Lᵢx): each step updates x and one dual block, drawn with chance pᵢ.
 
     Use it when the data split into many blocks, such as the angles of a CT scan. It converges
-    almost surely if τσᵢ‖Lᵢ‖² < pᵢ; `sigma` may be a tuple with one step for each block.
+    almost surely if τσᵢ‖Lᵢ‖² < pᵢ.
 
-    With `side="primal"` a step updates y and one of the `unknowns`, and needs τⱼσ‖Lⱼ‖² < pⱼ; given
-    both steps, that also takes a nonlinear map. With "both" it updates one unknown and only the
-    dual blocks that depend on it, which suits a sparse L.
+    Args:
+        problem: An objective, a `Problem` with lists for `g` and `L`, or a `SaddleProblem`.
+        tau: The primal step. Chosen if left out.
+        sigma: The dual step, or a tuple with one for each block. Chosen if left out.
+        sampling: A list of the pᵢ, "uniform", "serial" (in turn, which no theorem covers) or
+            "importance". That gives each kind of function an equal share, so that one regulariser
+            is drawn as often as all data blocks together, and divides a share in proportion to
+            ‖Lᵢ‖. Unknowns it draws equally often, since the norms of their columns depend on their
+            units.
+        seed: The seed of the draws.
+        side: What is drawn. With "primal" a step updates y and one of the `unknowns`, and needs
+            τⱼσ‖Lⱼ‖² < pⱼ; given both steps, that also takes a nonlinear map. With "both" it updates
+            one unknown and only the dual blocks that depend on it, which suits a sparse L.
 
-    `sampling` is a list of the pᵢ, "uniform", "serial" (in turn, which no theorem covers) or
-    "importance". That gives each kind of function an equal share, so that one regulariser is
-    drawn as often as all data blocks together, and divides a share in proportion to ‖Lᵢ‖. Unknowns
-    it draws equally often, since the norms of their columns depend on their units.
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: A term has no prox, or the problem has no blocks of that `side` to draw.
+        ValueError: There is an `h` or no `g`, `side` or `sampling` is unknown, the pᵢ do not sum to
+            1, or a step is left out for a nonlinear map or a `SaddleProblem`.
     """
     require_side(side)
     seed = as_count(seed, "seed")

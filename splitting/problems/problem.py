@@ -35,10 +35,27 @@ Summand: TypeAlias = Function | MonotoneOperator
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Problem(Renewable):
-    """min f(x) + h(x) + (g □ l)(Lx), where h is smooth and l strongly convex. All are optional.
+    """min f(x) + h(x) + (g □ l)(Lx): an objective whose terms you have given their roles.
 
-    Monotone operators may stand for the functions: 0 ∈ f(x) + h(x) + L*(g □ l)(Lx). Lists for
-    `g` and `L` mean Σ gᵢ(Lᵢx); `y` is then a tuple. `L` defaults to the identity.
+    Every term is optional. g □ l is the `infimal_convolution`, which without `l` is g. Monotone
+    operators may stand for the functions: 0 ∈ f(x) + h(x) + L*(g □ l)(Lx).
+
+    Args:
+        f: A term that is taken by its prox.
+        g: A convex term with a prox, which acts on Lx. A list means Σ gᵢ(Lᵢx); `y` is then a tuple.
+        L: A linear map, or a list with one for each gᵢ. By default the identity.
+        h: A smooth term, which is taken by its gradient.
+        l: A strongly convex term that smooths g.
+
+    Raises:
+        TypeError: A term is no `Function` or `MonotoneOperator`.
+        ValueError: There is no term, `L` or `l` comes without `g`, or the lists differ in length.
+
+    Examples:
+        >>> import splitting as sp
+        >>> problem = sp.Problem(f=sp.SquaredL2([0.0, 0.0, 3.0]), g=sp.L1(), L=sp.Gradient(3))
+        >>> sp.solve(problem).x.round(2)
+        array([0.5, 0.5, 2. ])
     """
 
     f: Summand | None
@@ -70,10 +87,21 @@ class Problem(Renewable):
 
     @staticmethod
     def of(what: "ProblemLike", *, smooth: bool = False) -> "Problem":
-        """Return a problem as it is, or split an objective.
+        """Split an objective into a problem.
 
-        As many plain terms as have a joint prox go to `f`, and the others are dualised. Terms
-        with a gradient go to `h` if they have no prox or, with `smooth`, always.
+        As many plain terms as have a joint prox go to `f`, and the others to `g`. Terms with a
+        gradient go to `h` if they have no prox.
+
+        Args:
+            what: An objective. A `Problem` is returned as it is.
+            smooth: Send every term with a gradient to `h`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            TypeError: `what` is no objective, or a term fits no role.
+            ValueError: The terms disagree on the unknowns.
         """
         return what if isinstance(what, Problem) else from_assignment(assign(what, smooth=smooth))
 

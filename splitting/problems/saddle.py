@@ -20,11 +20,28 @@ from splitting.problems.problem import Problem, ProblemLike, Summand
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class SaddleProblem:
-    """minₓ max_y f(x) + h(x) + K(x, y) − g*(y), with f and g* = `g_conj` convex and h smooth.
+    """minₓ max_y f(x) + h(x) + K(x, y) − g*(y).
 
-    `K` is a `Coupling`, or a linear or nonlinear map that stands for ⟨K(x), y⟩. A list means
-    Σ Kᵢ(x, yᵢ), and a list for `f` or `g_conj` has one function for each block. `dual_bound`
-    is an assumed bound on the norm of the dual blocks of each nonlinear term, for certificates.
+    Args:
+        f: A convex term of x with a prox, or a list with one for each block.
+        K: A `Coupling`, or a linear or nonlinear map that stands for ⟨K(x), y⟩. A list means Σ
+            Kᵢ(x, yᵢ).
+        g_conj: The convex term g* of y, or a list with one for each block.
+        h: A smooth term of x.
+        dual_bound: An assumed bound on the norm of the dual blocks of each nonlinear term, for
+            certificates.
+
+    Raises:
+        TypeError: A term is no `Function` or `MonotoneOperator`.
+        ValueError: `K` is left out.
+
+    Examples:
+        >>> import numpy as np
+        >>> import splitting as sp
+        >>> payoff = np.array([[3.0, 0.0], [0.0, 1.0]])
+        >>> game = sp.SaddleProblem(sp.Simplex(), payoff, sp.Simplex())
+        >>> sp.solve(game).x.round(2)
+        array([0.25, 0.75])
     """
 
     f: Summand | None
@@ -56,9 +73,20 @@ class SaddleProblem:
     def of(
         what: "SaddleProblem | ProblemLike", *, dual_bound: float | None = None
     ) -> "SaddleProblem":
-        """Return a saddle problem as it is, or the one for an objective or a `Problem`.
+        """Write an objective or a `Problem` as a saddle problem.
 
         Each term `g @ L` or `g @ N` of an objective gets a dual block, in their order.
+
+        Args:
+            what: An objective, a `Problem` or a `SaddleProblem`.
+            dual_bound: As in `SaddleProblem`.
+
+        Returns:
+            The saddle problem.
+
+        Raises:
+            TypeError: `what` is none of these, or a term has neither a gradient nor a usable prox.
+            ValueError: There is no term to dualise, or the `Problem` has an `l`.
         """
         if isinstance(what, SaddleProblem):
             return SaddleProblem(what.f, what.K, what.g_conj, h=what.h, dual_bound=dual_bound)

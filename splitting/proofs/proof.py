@@ -38,15 +38,27 @@ class Proof:
         return int(self.data["history"])
 
     def check(self) -> bool:
-        """Verify the proof in exact fractions, and say whether it is valid."""
+        """Verify the proof in exact fractions.
+
+        Returns:
+            Whether it is valid.
+        """
         return not check.flaw(self.data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the proof as JSON, which `splitting.testing.check_proof` verifies."""
+        """Write the proof as JSON, which `splitting.testing.check_proof` verifies.
+
+        Args:
+            path: The file. One that exists is overwritten.
+        """
         pathlib.Path(path).write_text(json.dumps(self.data) + "\n", encoding="utf-8")
 
     def latex(self) -> str:
-        """Return the step, V and its inequalities as an `aligned` environment."""
+        """Write out the step, V and its inequalities.
+
+        Returns:
+            An `aligned` environment of LaTeX.
+        """
         writer = Writer(self.data, latex=True)
         parts = (
             " \\\\\n".join(map(" &".join, lines)) for lines in (writer.step(), writer.lyapunov())

@@ -52,11 +52,29 @@ class _Misnamed:
 
 @built_in
 class LinearMap(abc.ABC):
-    """A map that is linear over the reals: `L(x)`, `L.H`, `c * L`, `L + M`, `L @ M`.
+    """A map that is linear over the reals.
 
-    To write your own, subclass it with `forward`, `backward`, `domain` and `codomain`. The last
-    two are `ArraySpace`s or your own `Space`s; only built-in scalings have None, which means any array.
-    With `traceable = True` the two methods are traced, as an `Iteration` is, and may fuse.
+    `L(x)` applies it, and `L.H` is its adjoint. `c * L`, `L + M` and `L @ M` make new maps, and `g
+    @ L` is the function x ↦ g(Lx). `linear` makes one from a matrix or another library's operator.
+
+    To write your own, subclass it with `forward`, `backward`, `domain` and `codomain`. With
+    `traceable = True` the two methods are traced, as an `Iteration` is, and may fuse.
+
+    Attributes:
+        domain: The space of x: an `ArraySpace`, or your own `Space`. Only built-in scalings have
+            None, which means any array.
+        codomain: The space of Lx.
+
+    Examples:
+        >>> import splitting as sp
+        >>> class Reverse(sp.LinearMap):
+        ...     domain = codomain = sp.ArraySpace(3)
+        ...     def forward(self, x):
+        ...         return x[::-1]
+        ...     def backward(self, y):
+        ...         return y[::-1]
+        >>> (2 * Reverse() + sp.Identity())([1, 2, 3])
+        array([7., 6., 5.])
     """
 
     __array_ufunc__ = None
@@ -85,13 +103,38 @@ class LinearMap(abc.ABC):
 
     @abc.abstractmethod
     def forward(self, x: Array) -> Array:
-        """Return Lx."""
+        """Define the map, in a subclass. To apply one, call `L(x)`.
+
+        Args:
+            x: A vector of `domain`.
+
+        Returns:
+            Lx.
+        """
 
     @abc.abstractmethod
     def backward(self, y: Array) -> Array:
-        """Return L*y, the adjoint in the inner products of the two spaces."""
+        """Define the adjoint, in a subclass. To apply it, call `L.H(y)`.
+
+        Args:
+            y: A vector of `codomain`.
+
+        Returns:
+            L*y, the adjoint in the inner products of the two spaces.
+        """
 
     def __call__(self, x: BlocksLike) -> Any:
+        """Apply the map.
+
+        Args:
+            x: A vector of `domain`.
+
+        Returns:
+            Lx, as a new array.
+
+        Raises:
+            ValueError: `x` has the wrong shape.
+        """
         if isinstance(x, Node):
             return self.apply(x)
         if isinstance(x, Formal):
@@ -180,7 +223,11 @@ class LinearMap(abc.ABC):
         return self.memo["adjoint"]
 
     def norm(self) -> float:
-        """Return an upper bound on ‖L‖: a closed form, or a Lanczos estimate plus 1%."""
+        """Bound the operator norm, from which steps are chosen.
+
+        Returns:
+            An upper bound on ‖L‖: a closed form, a declared value, or a Lanczos estimate plus 1%.
+        """
         return glanced_at(self).norm_bound().value
 
     def norm_bound(self) -> Bound:
@@ -191,17 +238,43 @@ class LinearMap(abc.ABC):
         return self.memo["norm"]
 
     def with_norm(self, norm: float) -> LinearMap:
-        """Return the same map with `norm` declared as an upper bound on ‖L‖."""
+        """Declare the norm, which saves estimating it.
+
+        Args:
+            norm: An upper bound on ‖L‖. Certificates mark it as declared.
+
+        Returns:
+            The same map with that bound.
+
+        Raises:
+            ValueError: `norm` is negative or not finite.
+        """
         return with_declared_norm(
             self.carried(), Bound(as_number(norm, "norm", at_least=0), Origin.DECLARED)
         )
 
     def to_scipy(self) -> scipy.sparse.linalg.LinearOperator:
-        """Return the map as a SciPy `LinearOperator` on flattened arrays; blocks are joined."""
+        """Export the map to SciPy.
+
+        Returns:
+            A `LinearOperator` on flattened arrays; blocks are joined.
+
+        Raises:
+            TypeError: The map's vectors are no arrays.
+            ValueError: The map has no shape, as `Identity()` has none.
+        """
         return as_scipy(self.carried())
 
     def to_pylops(self) -> pylops.LinearOperator:
-        """Return the map as a PyLops operator, whose `dims` and `dimsd` are its shapes."""
+        """Export the map to PyLops.
+
+        Returns:
+            A PyLops operator, whose `dims` and `dimsd` are the map's shapes.
+
+        Raises:
+            TypeError: The map's vectors are no arrays.
+            ValueError: The map has no shape, as `Identity()` has none.
+        """
         return as_pylops(self.carried())
 
     # What a subclass may add. Each has a safe default.

@@ -43,22 +43,38 @@ class Iteration(FixedPointOperator, Holder):
     passes T's test. With `reports_inner = True` it reports T's own output, as `relaxed` does. An
     attribute `space` gives the space of z, where that has weights or vectors of your own.
 
-    >>> import splitting as sp
-    >>> class Heron(Iteration):
-    ...     def advance(self, z, memory):
-    ...         return (z + 2 / z) / 2, memory
-    >>> sp.solve(Heron().assuming("Heron's", {"the start is positive": True}), [1.0]).x
-    array([1.41421356])
+    Examples:
+        >>> import splitting as sp
+        >>> class Heron(sp.Iteration):
+        ...     def advance(self, z, memory):
+        ...         return (z + 2 / z) / 2, memory
+        >>> sp.solve(Heron().assuming("Heron's", {"the start is positive": True}), [1.0]).x
+        array([1.41421356])
     """
 
     reports_inner: ClassVar[bool] = False
 
     @abc.abstractmethod
     def advance(self, z: Array, memory: Memory) -> tuple[Array, Memory]:
-        """Return z⁺, and the memory for the next step."""
+        """Take one step. It is also called before a run begins, so it should have no side effects.
+
+        Args:
+            z: The iterate.
+            memory: What `remember` or the previous step returned.
+
+        Returns:
+            The pair of z⁺ and the next memory, which has the same keys and shapes.
+        """
 
     def remember(self, z: Array) -> Memory:
-        """Return the first memory, a dict of arrays and numbers. A restart asks for it again."""
+        """Return the first memory. A restart asks for it again.
+
+        Args:
+            z: The start.
+
+        Returns:
+            A dict of arrays and numbers, empty by default.
+        """
         return {}
 
     def _applied(self, z: Array) -> Array:

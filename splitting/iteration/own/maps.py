@@ -28,11 +28,29 @@ def from_map(
     blocks: int | None = None,
     name: str | None = None,
 ) -> FixedPointOperator:
-    """Return the operator z ↦ `fn(z)`, on one array or on a tuple of `blocks` arrays.
+    """Make a method from a function: z⁺ = `fn(z)`.
 
-    `averagedness` declares that `fn` is α-averaged in the plain norm: ½ for a projection or a
-    prox, 1 if it is only nonexpansive. With no operator to test, a run stops when ‖z − fn(z)‖
-    is small beside ‖z‖. `name` is shown by `explain`.
+    With no operator to test, a run stops when ‖z − fn(z)‖ is small beside ‖z‖.
+
+    Args:
+        fn: One step, on an array or on a tuple of arrays.
+        averagedness: Declares that `fn` is α-averaged in the plain norm: ½ for a projection or a
+            prox, 1 if it is only nonexpansive. Without it no run is certified.
+        blocks: The number of arrays, if `fn` takes a tuple.
+        name: What `explain` calls it.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        TypeError: `fn` is not callable.
+        ValueError: `averagedness` is not in (0, 1].
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.from_map(lambda z: z / 2 + 1, averagedness=0.5)
+        >>> sp.solve(T, [0.0]).x.round(2)
+        array([2.])
     """
     alpha = None if averagedness is None else as_number(averagedness, "averagedness", above=0)
     if alpha is not None and alpha > 1:

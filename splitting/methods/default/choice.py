@@ -58,7 +58,18 @@ class Chosen(Annotation):
 
 
 def default_method(what: ProblemLike | SaddleProblem | GeodesicObjective) -> FixedPointOperator:
-    """Return the method that `solve` uses for an objective or a `Problem`; see its `explain()`."""
+    """Return the method that `solve` would choose.
+
+    Args:
+        what: An objective, a `Problem` or a `SaddleProblem`.
+
+    Returns:
+        The method. Its `explain()` gives the reasons for the choice.
+
+    Raises:
+        TypeError: `what` is none of these, or a term has neither a gradient nor a usable prox.
+        ValueError: The terms disagree on the shape or the number of the unknowns.
+    """
     if isinstance(what, GeodesicObjective):
         reason = "Chambolle–Pock with a moving base, because the unknown lies on a manifold"
         return Chosen(riemannian_chambolle_pock(what), (reason,))

@@ -31,10 +31,19 @@ def cyclic_proximal_point(
     """The cyclic proximal point method for geodesic fits and anisotropic total variation.
 
     Cycle k = 1, 2, … applies the prox of each fit, and then along each axis those of the odd and of
-    the even edges, all with the step `step`/k. By default `step` is 2 over the weight of the fit,
-    or with `power=1` a typical distance in the data over that. It provably converges on a
-    Hadamard space, such as `SPD` or `Hyperbolic` (Bačák, "Computing medians and means in Hadamard
-    spaces"), but the error falls only like 1/k.
+    the even edges. It provably converges on a Hadamard space, such as `SPD` or `Hyperbolic` (Bačák,
+    "Computing medians and means in Hadamard spaces"), but the error falls only like 1/k.
+
+    Args:
+        objective: A sum of `GeodesicFit` and `GeodesicTV` terms.
+        step: Cycle k takes the step `step`/k. By default it is 2 over the weight of the fit, or
+            with `power=1` a typical distance in the data over that weight.
+
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        ValueError: The total variation is isotropic along several axes, or `step` is not positive.
     """
     problem = GeodesicProblem.of(objective)
     if any(len(term.links) > 1 for term in problem.others):

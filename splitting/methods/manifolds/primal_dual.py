@@ -42,17 +42,29 @@ def riemannian_chambolle_pock(
     Without `base`, each dual vector is tangent at the point where its edge starts, and moves with
     it. Fixed points are then critical points of the objective; `solve(objective)` takes this form.
 
-    With one point of the manifold as `base`, it is the method of Bergmann et al., "Fenchel duality
-    theory and a primal-dual algorithm on Riemannian manifolds", linearised or `exact`. Where there
-    is curvature, its limit misses the minimiser. `tau` and `sigma` are the primal and dual steps;
-    by default they follow the data.
+    Args:
+        objective: A sum of `GeodesicFit` and `GeodesicTV` terms.
+        base: One point, at which all dual vectors are tangent. That is the method of Bergmann et
+            al., "Fenchel duality theory and a primal-dual algorithm on Riemannian manifolds". Where
+            there is curvature, its limit misses the minimiser.
+        tau: The primal step. By default it follows the data.
+        sigma: The dual step, given or chosen in the same way.
+        exact: With `base`, take the exact form and not the linearised one.
 
-    >>> import splitting as sp
-    >>> M = sp.Hyperbolic(1)
-    >>> objective = sp.GeodesicFit(M, [[0, 1], [0.75, 1.25]]) + sp.GeodesicTV(M)
-    >>> sp.solve(sp.riemannian_chambolle_pock(objective)).x.round(3)
-    array([[0.354, 1.061],
-           [0.354, 1.061]])
+    Returns:
+        The method, to pass to `solve`.
+
+    Raises:
+        ValueError: `base` is not one point of the manifold or meets several fits, `exact` comes
+            without `base`, a step is not positive, or there are too many terms.
+
+    Examples:
+        >>> import splitting as sp
+        >>> M = sp.Hyperbolic(1)
+        >>> objective = sp.GeodesicFit(M, [[0, 1], [0.75, 1.25]]) + sp.GeodesicTV(M)
+        >>> sp.solve(sp.riemannian_chambolle_pock(objective)).x.round(3)
+        array([[0.354, 1.061],
+               [0.354, 1.061]])
     """
     problem = GeodesicProblem.of(objective)
     if exact not in (True, False):
