@@ -45,15 +45,30 @@ def _as_gram(value: object) -> Gram | None:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class ArraySpace(Space[Array]):
-    """Arrays of one shape, with ⟨x, y⟩ = Re Σ weights · conj(x) · y, or Re⟨Mx, y⟩ for `gram=M`.
+    """Arrays of one shape, with an inner product.
 
-    M is a symmetric, positive definite matrix or operator on flattened arrays. Either inner
-    product changes adjoints, gradients and proxes, but not the value of a function, so it does not
-    move a minimiser. `backend` is the array library and device. Under MPI, `layout` says how
-    vectors are spread over the ranks; `shape` is that of the whole.
+    Another inner product changes adjoints, gradients and proxes, but not the value of a function,
+    so it does not move a minimiser.
 
-    >>> ArraySpace(2, weights=[1, 4]).norm(np.array([3.0, 2.0]))
-    5.0
+    Args:
+        shape: The shape of a vector; under MPI, that of the whole.
+        dtype: float32, float64, complex64 or complex128.
+        weights: Positive weights, for ⟨x, y⟩ = Re Σ weights · conj(x) · y.
+        backend: The array library and device.
+        layout: Under MPI, how vectors are spread over the ranks.
+        gram: A symmetric, positive definite matrix or operator M on flattened arrays, for ⟨x, y⟩ =
+            Re⟨Mx, y⟩.
+
+    Raises:
+        TypeError: `dtype` is none of those four.
+        ValueError: `weights` or `gram` does not fit the shape or is not positive, or `gram` comes
+            with `weights` or `layout`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import splitting as sp
+        >>> sp.ArraySpace(2, weights=[1, 4]).norm(np.array([3.0, 2.0]))
+        5.0
     """
 
     shape: Shape = attrs.field(converter=_as_sides)

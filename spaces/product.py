@@ -16,7 +16,14 @@ Path: TypeAlias = tuple[int, ...]
 @built_in
 @attrs.frozen(init=False, repr=False)
 class ProductSpace(Space[tuple[Any, ...]]):
-    """X₁ × … × Xₙ with ⟨x, y⟩ = Σ ⟨xᵢ, yᵢ⟩. Vectors are tuples; factors may be products."""
+    """X₁ × … × Xₙ with ⟨x, y⟩ = Σ ⟨xᵢ, yᵢ⟩. Its vectors are tuples.
+
+    Args:
+        *factors: The spaces, which may be products themselves.
+
+    Raises:
+        TypeError: There is no factor, or one is no `Space`.
+    """
 
     factors: tuple[Space, ...]
 

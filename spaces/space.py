@@ -25,19 +25,48 @@ class Space(abc.ABC, Generic[V]):
 
     @abc.abstractmethod
     def inner(self, x: V, y: V) -> float:
-        """Return the real inner product of two vectors."""
+        """Take the inner product.
+
+        Args:
+            x: A vector.
+            y: Another.
+
+        Returns:
+            The real number ⟨x, y⟩.
+        """
 
     @abc.abstractmethod
     def zeros(self) -> V:
-        """Return a new zero vector."""
+        """Make the zero vector.
+
+        Returns:
+            A new one at each call.
+        """
 
     @abc.abstractmethod
     def random(self, rng: "np.random.Generator") -> V:
-        """Return a vector with independent normal entries."""
+        """Draw a vector, as checks and norm estimates do.
+
+        Args:
+            rng: The source of random numbers.
+
+        Returns:
+            A vector with independent normal entries.
+        """
 
     @abc.abstractmethod
     def combine(self, a: float, x: V, b: float, y: V) -> V:
-        """Return the new vector a·x + b·y."""
+        """Form a linear combination, without changing its vectors.
+
+        Args:
+            a: The factor of x.
+            x: A vector.
+            b: The factor of y.
+            y: Another vector.
+
+        Returns:
+            The new vector a·x + b·y.
+        """
 
     def element(self, value: object, name: str = "x") -> V:
         """Return `value` as a vector of this space, or raise an error that mentions `name`."""
@@ -48,7 +77,14 @@ class Space(abc.ABC, Generic[V]):
         return self == other
 
     def norm(self, x: V) -> float:
-        """Return √⟨x, x⟩."""
+        """Measure a vector.
+
+        Args:
+            x: The vector.
+
+        Returns:
+            √⟨x, x⟩.
+        """
         return math.sqrt(self.inner(x, x))
 
     def __repr__(self) -> str:

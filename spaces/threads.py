@@ -10,10 +10,14 @@ _chosen: int | None = None
 
 
 def set_threads(count: int | None) -> None:
-    """Use at most `count` threads in fused kernels and FFTs; None restores the default.
+    """Limit the threads of fused kernels and FFTs. Iterates do not depend on their number.
 
-    The default is `NUMBA_NUM_THREADS`, then `OMP_NUM_THREADS`, and else every available core.
-    Iterates do not depend on the count.
+    Args:
+        count: The most threads to use. None restores the default, which is `NUMBA_NUM_THREADS`,
+            then `OMP_NUM_THREADS`, and else every available core.
+
+    Raises:
+        ValueError: `count` is not a whole number of at least 1.
     """
     global _chosen
     _chosen = None if count is None else as_count(count, "count", at_least=1)

@@ -38,12 +38,28 @@ from spaces.trust import built_in, is_built_in, overrides
 
 @built_in
 class Function(Refillable, abc.ABC):
-    """A closed function to (−∞, ∞]: `f(x)`, `f.prox(v, step)`, `c * f`, `f + g`, `f @ L`.
+    """A term of an objective: a closed function with values in (−∞, ∞].
 
-    To write your own, subclass it with `__call__` and `formula(xp, v, step)`, the prox in terms
-    of the array namespace `xp`. A formula that never branches on values is traced and fused; any
-    other runs as it is between kernels. The traits below have cautious defaults, except that a
-    subclass counts as convex unless it says otherwise.
+    `f(x)` is its value. `c * f`, `f + g` and `f @ L` make new functions; the weight c is a number
+    or an array, and is not negative.
+
+    To write your own, subclass it with `__call__` and `formula`. A formula that never branches on
+    values is traced and fused; any other runs as it is between kernels. A subclass may set the
+    attributes below.
+
+    Attributes:
+        convex: True by default. Without it no run is certified, and the term is not dualised.
+        separable: Whether it is a sum over entries, so that steps and weights may be arrays.
+        is_indicator: Whether its only values are 0 and `inf`, as for a constraint.
+        real_only: Whether complex arguments are refused.
+        strong_convexity: The modulus, 0 by default.
+        smoothness: A Lipschitz constant of the gradient, or None.
+
+    Examples:
+        >>> import splitting as sp
+        >>> f = 2 * sp.L1() + sp.Box(0, 3)
+        >>> f([1.0, 2.0]), f([1.0, -2.0])
+        (6.0, inf)
     """
 
     __array_ufunc__ = None
@@ -101,6 +117,18 @@ class Function(Refillable, abc.ABC):
             )
 
     def __call__(self, x: BlocksLike) -> float:
+        """Evaluate the function.
+
+        Args:
+            x: The argument.
+
+        Returns:
+            f(x), which is `inf` where a constraint fails.
+
+        Raises:
+            TypeError: No formula for the value is known, or `x` is complex and f is `real_only`.
+            ValueError: The shape of `x` does not fit the function's data or maps.
+        """
         x = self._argument(x, "x")
         try:
             return float(glanced_at(self).value(namespace(x), x))
@@ -109,7 +137,25 @@ class Function(Refillable, abc.ABC):
             raise
 
     def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        """Return the minimiser of step·f(x) + ½‖x − v‖². `step` may be an array."""
+        """Take the prox: soft thresholding for `L1`, and the projection for a constraint.
+
+        Args:
+            v: The point.
+            step: A positive number, or an array as far as the function separates.
+
+        Returns:
+            The minimiser of step·f(x) + ½‖x − v‖², as a new array.
+
+        Raises:
+            TypeError: The function has no explicit prox.
+            ValueError: `v` has the wrong shape, or `step` is not positive or varies over entries
+                that the function couples.
+
+        Examples:
+            >>> import splitting as sp
+            >>> sp.L1().prox([3.0, -0.5], step=2.0)
+            array([1., 0.])
+        """
         if isinstance(v, Formal):
             return v.resolved(self.subdifferential, step)
         given, v = v, self._argument(v, "v")
@@ -117,7 +163,14 @@ class Function(Refillable, abc.ABC):
         return returned(finish(f.resolve(v, checked_step(step, v, f)), v), given)
 
     def shifted(self, b: ArrayLike) -> Function:
-        """Return x ↦ f(x − b)."""
+        """Move the function.
+
+        Args:
+            b: The shift, a number or an array.
+
+        Returns:
+            The function x ↦ f(x − b).
+        """
         return shifted_function(self, b)
 
     def expanded(self, shape: Shape) -> Function:
@@ -125,13 +178,27 @@ class Function(Refillable, abc.ABC):
         return self
 
     def recession(self, d: ArrayLike) -> float | None:
-        """Return lim f(x + td)/t as t → ∞, the rate of growth along d, or None if not known."""
+        """Find how fast the function grows along a direction.
+
+        Args:
+            d: The direction.
+
+        Returns:
+            The limit of f(x + td)/t as t → ∞, or None if it is not known.
+        """
         d = self._argument(d, "d")
         ray = self.recession_ray(namespace(d), d)
         return None if ray is None else ray.value_at(d)
 
     def domain_support(self, d: ArrayLike) -> float | None:
-        """Return sup ⟨x, d⟩ over the x where f is finite, or None if not known."""
+        """Find how far the set where f is finite reaches along a direction.
+
+        Args:
+            d: The direction.
+
+        Returns:
+            sup ⟨x, d⟩ over that set, or None if it is not known.
+        """
         d = self._argument(d, "d")
         ray = self.support_ray(namespace(d), d)
         return None if ray is None else ray.value_at(d)
@@ -150,7 +217,7 @@ class Function(Refillable, abc.ABC):
 
     @property
     def gradient(self) -> MonotoneOperator:
-        """∇f, which can be called and used as a forward part."""
+        """∇f, which can be called or be a forward part. Without one it raises `TypeError`."""
         if not self.has_gradient:
             raise Unavailable(
                 f"{self!r} has no gradient. Use it through its prox (`.subdifferential`), or "
@@ -169,7 +236,15 @@ class Function(Refillable, abc.ABC):
         return self(handed_out(x) if isinstance(x, Opaque) else x)
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
-        """Return the terms whose sum is f(x), one per entry or group, for weights to multiply."""
+        """Define the value as a sum, in a subclass. An array of weights needs this.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: The argument.
+
+        Returns:
+            The terms whose sum is f(x), one for each entry or group.
+        """
         raise Unavailable(f"{self!r} has no value per entry. Give its class `entry_values(xp, x)`.")
 
     def conjugate_entry_values(self, xp: Namespace, y: Array) -> Array:
@@ -177,17 +252,42 @@ class Function(Refillable, abc.ABC):
         raise Unavailable(f"The conjugate of {self!r} has no value per entry.")
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        """Return the prox of step·f at v."""
+        """Define the prox, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            v: The point, perhaps a symbolic array.
+            step: The step. It may be an array if the function is `separable`.
+
+        Returns:
+            The minimiser of step·f(x) + ½‖x − v‖².
+        """
         if type(self).prox is Function.prox:
             raise Unavailable(f"{self!r} has no prox. Give its class a `formula(xp, v, step)`.")
         return Routine(self.prox, (id(self), "prox"), *self._labels("prox"), Author.USER)(v, step)
 
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
-        """Return ∇f(x)."""
+        """Define the gradient, in a subclass. With `smoothness`, steps can be chosen for it.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: The argument, perhaps a symbolic array.
+
+        Returns:
+            ∇f(x).
+        """
         raise Unavailable(f"{self!r} has no gradient.")
 
     def conjugate_value(self, xp: Namespace, y: Array) -> float:
-        """Return f*(y)."""
+        """Define the value of the conjugate, in a subclass. The duality gap needs it.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            y: The argument.
+
+        Returns:
+            f*(y).
+        """
         if self._overrides("conjugate_entry_values"):
             return xp.sum(self.conjugate_entry_values(xp, y))
         if not self.has_conjugate_gradient:
@@ -196,7 +296,17 @@ class Function(Refillable, abc.ABC):
         return pairing(x, y) - float(self.value(xp, x))
 
     def conjugate_formula(self, xp: Namespace, v: Array, step: Array, weight: Array) -> Array:
-        """Return the prox of step·(weight·f)* at v. The default is Moreau's identity."""
+        """Define the prox of the conjugate, in a subclass. The default is Moreau's identity.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            v: The point, perhaps a symbolic array.
+            step: The step.
+            weight: The weight of f.
+
+        Returns:
+            The prox of step·(weight·f)* at v.
+        """
         inverse = 1 / step
         return v - step * self.resolve(v * inverse, weight * inverse)
 

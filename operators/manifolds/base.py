@@ -38,12 +38,15 @@ _CLEAN = 4  # Roundings.
 class Manifold(abc.ABC):
     """A Riemannian manifold whose points, and tangent vectors, fill the last axes of an array.
 
-    To write your own, subclass it with `point_shape` and the four abstract formulas. Each gets the
-    array namespace `xp` and arrays of one shape, with any axes before those of a point. A formula
-    that never branches on values is traced and fused. `flaws` says which data to refuse.
+    Its methods take whole arrays of points, and broadcast over the axes before those.
 
-    Declare `hadamard` if it is complete and simply connected, with no positive curvature.
-    `curvature` bounds the size of the sectional curvature, and is 0 only if it is flat.
+    To write your own, subclass it with `point_shape` and the four formulas. These get arrays of one
+    shape. A formula that never branches on values is traced and fused.
+
+    Attributes:
+        point_shape: The shape of one point: (3,) for three numbers, and () for one.
+        hadamard: Whether it is complete and simply connected, with no positive curvature.
+        curvature: A bound on the size of the sectional curvature, which is 0 only if it is flat.
     """
 
     if TYPE_CHECKING:
@@ -60,28 +63,97 @@ class Manifold(abc.ABC):
         curvature = 1.0
 
     def exp(self, x: ArrayLike, v: ArrayLike) -> Array:
-        """Return where the geodesic from x with the velocity v is at time 1."""
+        """Follow a geodesic.
+
+        Args:
+            x: Where it starts.
+            v: Its velocity, a tangent vector at x.
+
+        Returns:
+            Where it is at time 1.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         return self.moved(*self._arguments({"x": x}, {"v": v}))
 
     def log(self, x: ArrayLike, p: ArrayLike) -> Array:
-        """Return the shortest tangent vector v at x with exp(x, v) = p."""
+        """Find the direction from one point to another.
+
+        Args:
+            x: The start.
+            p: The end.
+
+        Returns:
+            The shortest tangent vector v at x with exp(x, v) = p.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         return self.towards(*self._arguments({"x": x, "p": p}))
 
     def transport(self, x: ArrayLike, p: ArrayLike, v: ArrayLike) -> Array:
-        """Return the tangent vector v at x, carried in parallel along the geodesic to p."""
+        """Carry a tangent vector in parallel along a geodesic.
+
+        Args:
+            x: The start.
+            p: The end.
+            v: A tangent vector at x.
+
+        Returns:
+            The tangent vector at p.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         return self.carried(*self._arguments({"x": x, "p": p}, {"v": v}))
 
     def inner(self, x: ArrayLike, u: ArrayLike, v: ArrayLike) -> Array:
-        """Return the inner product of two tangent vectors at x, one number for each point."""
+        """Take the inner product of two tangent vectors.
+
+        Args:
+            x: The point.
+            u: A tangent vector at x.
+            v: Another.
+
+        Returns:
+            One number for each point.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         return self.pairing(*self._arguments({"x": x}, {"u": u, "v": v}))
 
     def distance(self, x: ArrayLike, p: ArrayLike) -> Array:
-        """Return the length of the shortest geodesic, one number for each pair of points."""
+        """Measure the shortest geodesic between two points.
+
+        Args:
+            x: The start.
+            p: The end.
+
+        Returns:
+            One length for each pair of points.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         x, p = self._arguments({"x": x, "p": p})
         return self.length(x, self.towards(x, p))
 
     def geodesic(self, x: ArrayLike, p: ArrayLike, t: float) -> Array:
-        """Return the point at time t on the shortest geodesic that is at x for 0 and at p for 1."""
+        """Interpolate along the shortest geodesic.
+
+        Args:
+            x: The point at time 0.
+            p: The point at time 1.
+            t: The time.
+
+        Returns:
+            The point at that time.
+
+        Raises:
+            ValueError: A point is off the manifold, or the shapes do not broadcast.
+        """
         x, p = self._arguments({"x": x, "p": p})
         return self.between(x, p, as_number(t, "t"))
 
@@ -89,24 +161,68 @@ class Manifold(abc.ABC):
 
     @abc.abstractmethod
     def exp_formula(self, xp: Namespace, x: Array, v: Array) -> Array:
-        """Return `exp`, put back on the manifold so that rounding errors do not add up."""
+        """Define `exp`, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: Points.
+            v: Tangent vectors at x.
+
+        Returns:
+            The new points, put back on the manifold so that rounding errors do not add up.
+        """
 
     @abc.abstractmethod
     def log_formula(self, xp: Namespace, x: Array, p: Array) -> Array:
-        """Return `log`. Where there are several shortest geodesics, choose one."""
+        """Define `log`, in a subclass. Where there are several shortest geodesics, choose one.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: The starts.
+            p: The ends.
+
+        Returns:
+            Tangent vectors at x.
+        """
 
     @abc.abstractmethod
     def transport_formula(self, xp: Namespace, x: Array, p: Array, v: Array) -> Array:
-        """Return `transport`, along the geodesic that `log_formula` chooses."""
+        """Define `transport`, in a subclass, along the geodesic that `log_formula` chooses.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: The starts.
+            p: The ends.
+            v: Tangent vectors at x.
+
+        Returns:
+            Tangent vectors at p.
+        """
 
     @abc.abstractmethod
     def inner_formula(self, xp: Namespace, x: Array, u: Array, v: Array) -> Array:
-        """Return `inner`, without the axes of a point."""
+        """Define `inner`, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: Points.
+            u: Tangent vectors at x.
+            v: Others.
+
+        Returns:
+            The inner products, without the axes of a point.
+        """
 
     def flaws(self, x: np.ndarray, slack: float) -> Mapping[str, np.ndarray]:
-        """Map each way of being off the manifold by more than a share `slack` to where x is so.
+        """Say which data to refuse, in a subclass.
 
-        A key completes the sentence "This point …", and a value has one truth value for each point.
+        Args:
+            x: Would-be points, as a NumPy array.
+            slack: The share by which a point may be off the manifold.
+
+        Returns:
+            A dict with an entry for each way of being off. A key completes the sentence "This point
+            …", and a value has one truth value for each point.
         """
         return {}
 

@@ -19,8 +19,10 @@ from spaces.trust import built_in
 class Circle(Manifold):
     """Angles in (−π, π], such as a phase. A point is one number, with no axis of its own.
 
-    >>> Circle().log(3.0, -3.0).round(4)
-    np.float64(0.2832)
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Circle().log(3.0, -3.0).round(4)
+        np.float64(0.2832)
     """
 
     point_shape: ClassVar[Shape] = ()
@@ -95,8 +97,16 @@ class Sphere(_Hypersurface):
 
     Between opposite points it chooses one great circle, the same from either end.
 
-    >>> Sphere(2).geodesic([1, 0, 0], [0, 1, 0], 1 / 3).round(3)
-    array([0.866, 0.5  , 0.   ])
+    Args:
+        d: The dimension.
+
+    Raises:
+        ValueError: `d` is not a whole number of at least 1.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Sphere(2).geodesic([1, 0, 0], [0, 1, 0], 1 / 3).round(3)
+        array([0.866, 0.5  , 0.   ])
     """
 
     def exp_formula(self, xp: Namespace, x: Array, v: Array) -> Array:
@@ -148,8 +158,17 @@ class Hyperbolic(_Hypersurface):
 
     The inner product negates the product of the last entries.
 
-    >>> Hyperbolic(1).distance([0, 1], [np.sinh(2), np.cosh(2)]).round(12)
-    np.float64(2.0)
+    Args:
+        d: The dimension. A point has d + 1 entries.
+
+    Raises:
+        ValueError: `d` is not a whole number of at least 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> import splitting as sp
+        >>> sp.Hyperbolic(1).distance([0, 1], [np.sinh(2), np.cosh(2)]).round(12)
+        np.float64(2.0)
     """
 
     hadamard: ClassVar[bool] = True

@@ -102,14 +102,26 @@ class GeodesicObjective(abc.ABC):
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class GeodesicFit(GeodesicObjective):
-    """f(x) = Σ d(xᵢ, bᵢ)ᵖ/p on the manifold M, for the `power` 2, or 1 against outliers.
+    """The data term on a manifold: f(x) = Σ d(xᵢ, bᵢ)ᵖ/p.
 
-    Only points where `mask` is true count; at the others `b` may hold anything, NaN included.
-    `w * f` weighs the points, by a number or by an array with one for each, which may be zero.
+    `w * f` weighs the points, by a number or by an array with one for each, which may be zero. Add
+    a `GeodesicTV`, and pass the sum to `solve`.
 
-    >>> import splitting as sp
-    >>> round(sp.GeodesicFit(sp.Circle(), [3.0, 0.0], power=1)([-3.0, 0.5]), 4)
-    0.7832
+    Args:
+        M: The manifold.
+        b: The data, an array of points.
+        power: p, which is 2, or 1 against outliers.
+        mask: True for the points that count. At the others `b` may hold anything, NaN included.
+
+    Raises:
+        TypeError: `M` is no manifold, or `b` is complex.
+        ValueError: A point that counts is off the manifold, `power` is neither 1 nor 2, or `mask`
+            does not fit or is false everywhere.
+
+    Examples:
+        >>> import splitting as sp
+        >>> round(sp.GeodesicFit(sp.Circle(), [3.0, 0.0], power=1)([-3.0, 0.5]), 4)
+        0.7832
     """
 
     manifold: Manifold
@@ -151,14 +163,22 @@ class GeodesicFit(GeodesicObjective):
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class GeodesicTV(GeodesicObjective):
-    """Total variation on the manifold M: Σ d(xᵢ, xⱼ) over the neighbours in a signal, image or volume.
+    """Total variation on a manifold: Σ d(xᵢ, xⱼ) over the neighbours in a signal, image or volume.
 
-    If `isotropic`, the distances from a point to the next along each axis join as the root of their
-    squares. An array of weights has one for each point, for the edges that start there.
+    `w * f` weighs it. An array of weights has one for each point, for the edges that start there.
 
-    >>> import splitting as sp
-    >>> round(sp.GeodesicTV(sp.Circle())([3.0, -3.0, -2.0]), 4)
-    1.2832
+    Args:
+        M: The manifold.
+        isotropic: Join the distances from a point to the next along each axis as the root of their
+            squares.
+
+    Raises:
+        TypeError: `M` is no manifold, or `isotropic` is not True or False.
+
+    Examples:
+        >>> import splitting as sp
+        >>> round(sp.GeodesicTV(sp.Circle())([3.0, -3.0, -2.0]), 4)
+        1.2832
     """
 
     manifold: Manifold

@@ -30,9 +30,18 @@ class SPD(Manifold):
 
     Distances do not change under x ↦ GxGᵀ, so they do not depend on the units of the data.
 
-    >>> SPD(2).geodesic(np.eye(2), np.diag([4.0, 9.0]), 0.5).round(12)
-    array([[2., 0.],
-           [0., 3.]])
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ValueError: `n` is not a whole number of at least 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> import splitting as sp
+        >>> sp.SPD(2).geodesic(np.eye(2), np.diag([4.0, 9.0]), 0.5).round(12)
+        array([[2., 0.],
+               [0., 3.]])
     """
 
     n: int = attrs.field(converter=_as_size)

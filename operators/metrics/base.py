@@ -29,11 +29,15 @@ from spaces.trust import built_in
 class Metric(abc.ABC):
     """The P in 0 ∈ A(z⁺) + B(z) + P(z⁺ − z). It may be singular, and need not be symmetric.
 
-    Wherever a metric is asked for, a number, an array of per-entry weights or a linear map
-    will do; `metric` makes the same conversion. Steps are the reciprocals of the diagonal.
+    Wherever a metric is asked for, a number, an array of per-entry weights or a linear map will do;
+    `metric` makes the same conversion. Steps are the reciprocals of the diagonal. `P + Q`, `c * P`
+    and `P / tau` make new metrics.
 
-    To write your own, subclass it with `__call__(z)`, which must be linear. It may add `solve(v)`
-    for P⁻¹v, and `spectrum = (lo, hi)`, which declares P symmetric with eigenvalues in that range.
+    To write your own, subclass it with a linear `__call__`, and perhaps `solve` and `spectrum`.
+
+    Attributes:
+        spectrum: A pair (lo, hi), which declares P symmetric with eigenvalues in that range, or
+            None.
     """
 
     __array_ufunc__ = None
@@ -47,11 +51,25 @@ class Metric(abc.ABC):
         spectrum = None
 
     def __call__(self, z: Array) -> Array:
-        """Return Pz."""
+        """Apply the metric.
+
+        Args:
+            z: An array, or a tuple of blocks.
+
+        Returns:
+            Pz.
+        """
         return applied_to_blocks(self, z)
 
     def solve(self, v: Array) -> Array:
-        """Return the z with Pz = v."""
+        """Invert the metric. A subclass that knows a fast way overrides this.
+
+        Args:
+            v: An array, or a tuple of blocks.
+
+        Returns:
+            The z with Pz = v.
+        """
         return solved_with(self, v)
 
     def pieces(self, row: Path = (), column: Path = ()) -> Iterable[Piece]:
@@ -69,7 +87,18 @@ class Metric(abc.ABC):
         return has_symmetry(self, None)
 
     def inner(self, u: Array, v: Array) -> float:
-        """Return ⟨Pu, v⟩, which is an inner product only for a symmetric P."""
+        """Take the inner product of a symmetric metric.
+
+        Args:
+            u: An array, or a tuple of blocks.
+            v: Another.
+
+        Returns:
+            ⟨Pu, v⟩.
+
+        Raises:
+            ValueError: P is not known to be symmetric.
+        """
         if not has_symmetry(self, u):
             raise ValueError(
                 "This metric is not symmetric, so it has no inner product or norm. Measure in a "
@@ -78,7 +107,17 @@ class Metric(abc.ABC):
         return paired(self, u, v)
 
     def norm(self, z: Array) -> float:
-        """Return √⟨Pz, z⟩."""
+        """Measure a vector in a symmetric metric.
+
+        Args:
+            z: An array, or a tuple of blocks.
+
+        Returns:
+            √⟨Pz, z⟩.
+
+        Raises:
+            ValueError: P is not known to be symmetric, or ⟨Pz, z⟩ is negative.
+        """
         square = self.inner(z, z)
         image = self(z) if square < 0 else None
         if square < 0 and square**2 > 1e-12 * paired(None, image, image) * paired(None, z, z):
@@ -157,10 +196,21 @@ class MetricSum(Metric):
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class BlockMetric(Metric):
-    """A square matrix of linear maps. `0` is an empty block.
+    """A metric that is a square matrix of linear maps.
 
-    A number scales the identity, and so does an array on the diagonal, entry by entry. For a
-    block that is itself a tuple, a tuple on the diagonal gives each of its parts its own entry.
+    Args:
+        rows: A list of rows. `0` is an empty block. A number scales the identity, and so does an
+            array on the diagonal, entry by entry. The diagonal may also hold a `Metric` or, for a
+            block that is itself a tuple, a tuple with an entry for each of its parts.
+
+    Raises:
+        ValueError: The matrix is not square, or a number on its diagonal is negative.
+
+    Examples:
+        >>> import splitting as sp
+        >>> P = sp.BlockMetric([[2, -1], [-1, 2]])
+        >>> P.is_symmetric, P.inner(([1.0], [1.0]), ([1.0], [0.0]))
+        (True, 1.0)
     """
 
     entries: dict[tuple[int, int], Any]
@@ -189,9 +239,19 @@ MetricLike: TypeAlias = Metric | MapLike | tuple["MetricLike", ...]
 
 
 def metric(value: MetricLike, name: str = "P") -> Metric:
-    """Return the `Metric` for a number, per-entry weights, a linear map, or a tuple of these.
+    """Convert to a `Metric`.
 
-    A tuple is block diagonal. A plain array always means weights: wrap a matrix in `linear`.
+    Args:
+        value: A number, per-entry weights, a linear map, or a tuple of these, which is block
+            diagonal. A plain array always means weights: wrap a matrix in `linear`.
+        name: What error messages call `value`.
+
+    Returns:
+        The metric. A `Metric` is returned as it is.
+
+    Raises:
+        TypeError: `value` is a plain callable or a list of rows.
+        ValueError: A weight is negative.
     """
     if isinstance(value, Metric):
         return value

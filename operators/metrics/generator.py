@@ -32,11 +32,14 @@ class Generator(Metric, Field):
     As a metric it is ∇J, so `J / tau` can be a diagonal block of a `BlockMetric`. A Bregman step
     stays in the domain of J, which therefore acts as a constraint.
 
-    To write your own, subclass it with three formulas on the array namespace `xp`: `potential`
-    is J, `mirror` is ∇J and `inverse` undoes `mirror`. Declare the open interval `bounds` in
-    which entries lie, and whether J is `separable`, a sum over entries: then it has the proxes
-    of boxes, simplices and `L1`. Certificates use `strong_convexity`. For other functions
-    override `prox`, and for a smooth term that suits J declare `relative_smoothness`.
+    To write your own, subclass it with `potential`, `mirror` and `inverse`, and set the attributes
+    below. You may also override `prox` and `relative_smoothness`.
+
+    Attributes:
+        bounds: The open interval in which entries lie, by default all numbers.
+        separable: Whether J is a sum over entries. It then has the proxes of boxes, simplices and
+            `L1`.
+        strong_convexity: The modulus, which certificates use.
     """
 
     bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
@@ -47,33 +50,90 @@ class Generator(Metric, Field):
 
     @abc.abstractmethod
     def potential(self, xp: Namespace, x: Array) -> float:
-        """Return J(x)."""
+        """Define J, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: A point of the domain.
+
+        Returns:
+            J(x).
+        """
 
     @abc.abstractmethod
     def mirror(self, xp: Namespace, x: Array) -> Array:
-        """Return ∇J(x), the mirror coordinates of x."""
+        """Define ∇J, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: A point inside the domain, perhaps a symbolic array.
+
+        Returns:
+            ∇J(x), the mirror coordinates of x.
+        """
 
     @abc.abstractmethod
     def inverse(self, xp: Namespace, m: Array) -> Array:
-        """Return the x with ∇J(x) = m."""
+        """Define the inverse of `mirror`, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            m: Mirror coordinates, perhaps a symbolic array.
+
+        Returns:
+            The x with ∇J(x) = m.
+        """
 
     def value(self, x: ArrayLike) -> float:
-        """Return J(x)."""
+        """Evaluate the generator.
+
+        Args:
+            x: A real array, which may lie on the boundary of the domain.
+
+        Returns:
+            J(x).
+
+        Raises:
+            ValueError: `x` is outside the domain.
+        """
         x = self.checked(x, "`x`", closed=True)
         return float(self.potential(namespace(x), x))
 
     def divergence(self, u: ArrayLike, v: ArrayLike) -> float:
-        """Return B(u, v). `u` may lie on the boundary of the domain."""
+        """Measure how far one point is from another.
+
+        Args:
+            u: A real array, which may lie on the boundary of the domain.
+            v: One inside the domain.
+
+        Returns:
+            B(u, v).
+
+        Raises:
+            ValueError: A point is outside the domain, or the shapes differ.
+        """
         u, v = self.checked(u, "`u`", closed=True), self.checked(v, "`v`")
         if u.shape != v.shape:
             raise ValueError(f"`u` has shape {u.shape} and `v` has {v.shape}. They must agree.")
         return self.value(u) - self.value(v) - float(inner(self.apply(v), u - v))
 
     def prox(self, f: Function, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        """Return the minimiser of step·f(x) + B(x, v).
+        """Take a Bregman step on a function.
 
         A subclass that overrides it is asked in every Bregman step, and may leave the functions
         that it does not know to `super().prox`.
+
+        Args:
+            f: The function.
+            v: A point inside the domain.
+            step: The step.
+
+        Returns:
+            The minimiser of step·f(x) + B(x, v).
+
+        Raises:
+            TypeError: No such prox is known for `f`.
+            ValueError: `v` is not inside the domain, or does not fit the data of `f`.
         """
         v = self.checked(v, "`v`")
         for datum in f.data():
@@ -81,7 +141,14 @@ class Generator(Metric, Field):
         return prox_under(self, f, v, step)
 
     def relative_smoothness(self, h: Function) -> float | None:
-        """Return an L for which L·J − h is convex, or None. Certificates take your word for it."""
+        """Declare a smooth term that suits J, in a subclass. Certificates take your word for it.
+
+        Args:
+            h: The smooth term.
+
+        Returns:
+            An L for which L·J − h is convex, or None.
+        """
         return None
 
     def checked(self, x: ArrayLike, name: str, *, closed: bool = False) -> Array:

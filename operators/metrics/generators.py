@@ -30,10 +30,18 @@ def _x_log_x(xp: Namespace, x: Array) -> Array:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Euclidean(Generator):
-    """J(x) = ½ Σ weights·|x|², with one weight or one for each entry. Every prox pairs with it.
+    """J(x) = ½ Σ weights·|x|². Every prox pairs with it.
 
-    >>> Euclidean([1, 4]).divergence([1, 1], [0, 0])
-    2.5
+    Args:
+        weights: One weight, or one for each entry.
+
+    Raises:
+        ValueError: A weight is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Euclidean([1, 4]).divergence([1, 1], [0, 0])
+        2.5
     """
 
     weights: Array = attrs.field(default=1.0, converter=_as_weights)
@@ -68,9 +76,10 @@ class Entropy(Generator):
 
     A run carries log x, so an entry that underflows to zero can come back.
 
-    >>> from operators import Simplex
-    >>> Entropy().prox(Simplex(), [1.0, 3.0]).round(2)
-    array([0.25, 0.75])
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Entropy().prox(sp.Simplex(), [1.0, 3.0]).round(2)
+        array([0.25, 0.75])
     """
 
     bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
@@ -141,9 +150,13 @@ def _as_exponent(value: object) -> float:
 @built_in
 @attrs.frozen(repr=False)
 class PNorm(Generator):
-    """J(x) = ½‖x‖ₚ² for p > 1. With p near 1 it suits sparse solutions.
+    """J(x) = ½‖x‖ₚ², which is (p − 1)-strongly convex for p ≤ 2.
 
-    It is (p − 1)-strongly convex for p ≤ 2.
+    Args:
+        p: The exponent. Near 1 it suits sparse solutions.
+
+    Raises:
+        ValueError: `p` is not above 1.
     """
 
     p: float = attrs.field(converter=_as_exponent)

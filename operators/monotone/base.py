@@ -30,15 +30,21 @@ from spaces.trust import built_in, is_built_in
 
 @built_in
 class MonotoneOperator(Field, AddsMaps, abc.ABC):
-    """A maximally monotone operator: `A.resolvent(P)`, `A.inverse`, `c * A`, `A + B`.
+    """A maximally monotone operator, such as `f.subdifferential`.
 
-    A single-valued one can be called. To write your own, use `from_resolvent` or
-    `from_callable`, or subclass it with `formula(xp, v, step)`, which returns (I + step·A)⁻¹v,
-    or with `value(xp, x)`. Formulas are traced and fused like those of a `Function`. Or
-    override `resolvent(P)`, which a sweep then calls with the operator's diagonal block of P.
+    `c * A` and `A + B` make new ones. To write your own, use `from_resolvent` or `from_callable`,
+    or subclass it with `formula` or `value`. These are traced and fused like those of a `Function`.
+    Or override `resolvent(P)`, which a sweep then calls with the operator's diagonal block of P.
 
-    It must be monotone in the inner product of its block. The attribute `space` fixes that: a
-    `ProductSpace` makes `v` a tuple, and your own `Space` makes it one of your vectors.
+    It must be monotone in the inner product of its block. A subclass may set the attributes below.
+
+    Attributes:
+        space: Where it acts, if that is fixed. A `ProductSpace` makes its argument a tuple, and
+            your own `Space` makes it one of your vectors.
+        separable: Whether it acts on each entry alone, so that the step may differ per entry.
+        strong_monotonicity: The modulus, 0 by default.
+        lipschitz: A Lipschitz constant, or None.
+        cocoercivity: A β with ⟨Ax − Ay, x − y⟩ ≥ β‖Ax − Ay‖², 0 by default.
     """
 
     __array_ufunc__ = None
@@ -69,6 +75,18 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
             cls.resolvent = noting_origin(own)  # type: ignore[method-assign]
 
     def __call__(self, x: Any) -> Any:
+        """Apply a single-valued operator.
+
+        Args:
+            x: The argument.
+
+        Returns:
+            Ax.
+
+        Raises:
+            TypeError: The operator is not single-valued.
+            ValueError: The shape of `x` does not fit the operator's data.
+        """
         if isinstance(x, VectorTuple) or isinstance(self.space, ProductSpace):
             return applied_to_blocks(self, x)
         if isinstance(x, Formal):
@@ -81,9 +99,23 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
     def resolvent(
         self, P: HasPieces | MapLike | tuple[object, ...] = 1.0, *, implicit: bool = False
     ) -> Resolvent:
-        """Return v ↦ (P + A)⁻¹Pv. For A = ∂f and the number P = 1/τ this is prox_τf.
+        """Make the resolvent in a metric. For A = ∂f and P = 1/τ it is the prox of τf.
 
-        `implicit=True` allows inner iterations where P + A is not triangular.
+        Args:
+            P: A number, an array of weights, a linear map, a tuple by block, or a `Metric`.
+            implicit: Allow inner iterations where P + A is not triangular.
+
+        Returns:
+            The map v ↦ (P + A)⁻¹Pv, which `solve` takes too.
+
+        Raises:
+            TypeError: The operator has no explicit resolvent.
+            ValueError: P + A leaves entries or blocks coupled, and `implicit` is false.
+
+        Examples:
+            >>> import splitting as sp
+            >>> sp.L1().subdifferential.resolvent(0.5)([3.0, -0.5])
+            array([1., 0.])
         """
         if not self.has_own_resolvent:
             return planned_resolvent(self, P, implicit)
@@ -99,11 +131,28 @@ class MonotoneOperator(Field, AddsMaps, abc.ABC):
     # What a subclass may write.
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
-        """Return (I + step·A)⁻¹v."""
+        """Define the resolvent, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            v: The point, perhaps a symbolic array.
+            step: The step. It may be an array if the operator is `separable`.
+
+        Returns:
+            (I + step·A)⁻¹v.
+        """
         raise Unavailable(f"{self!r} has no resolvent. Use it as the `forward` part.")
 
     def value(self, xp: Namespace, x: Array) -> Array:
-        """Return Ax."""
+        """Define a single-valued operator, in a subclass.
+
+        Args:
+            xp: The array namespace, to use in place of `np`.
+            x: The argument, perhaps a symbolic array.
+
+        Returns:
+            Ax.
+        """
         raise Unavailable(f"{self!r} is not single-valued, so it has only a resolvent.")
 
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:

@@ -58,10 +58,19 @@ class BlockOperator(MonotoneOperator, Nested):
 
 
 def block(rows: Sequence[Sequence[OperatorLike | None]]) -> MonotoneOperator:
-    """Return the operator on tuples with these blocks: monotone operators and linear maps.
+    """Make an operator on tuples from a square matrix of blocks.
 
-    `0` is an empty block. A number scales the identity, and so does an array on the diagonal,
-    entry by entry; wrap a matrix that belongs on the diagonal in `linear`.
+    Args:
+        rows: A list of rows. A block is a monotone operator, a function (for its subdifferential)
+            or a linear map, and `0` is empty. A number scales the identity, and so does an array on
+            the diagonal, entry by entry; wrap a matrix that belongs there in `linear`.
+
+    Returns:
+        The operator, such as the A of `proximal_point`.
+
+    Raises:
+        TypeError: A block is a plain callable.
+        ValueError: The matrix is not square.
     """
 
     def convert(entry: object, name: str) -> Any:
@@ -80,6 +89,13 @@ def block_diagonal(entries: Sequence[Any]) -> MonotoneOperator:
 
 
 def skew(L: MapLike) -> MonotoneOperator:
-    """Return the monotone operator (x, y) ↦ (L*y, −Lx)."""
+    """Make the operator that couples x and y in a saddle problem.
+
+    Args:
+        L: A linear map.
+
+    Returns:
+        The monotone operator (x, y) ↦ (L*y, −Lx).
+    """
     L = linear(L)
     return block([[0, L.H], [-L, 0]])

@@ -76,7 +76,18 @@ def _summands(A: MonotoneOperator) -> tuple[MonotoneOperator, ...]:
 
 
 def parallel_sum(C: OperatorLike, D: OperatorLike) -> MonotoneOperator:
-    """Return C □ D = (C⁻¹ + D⁻¹)⁻¹."""
+    """C □ D, which is to operators what `infimal_convolution` is to functions.
+
+    Args:
+        C: A monotone operator, or a function, map or number that stands for one.
+        D: Another.
+
+    Returns:
+        The operator (C⁻¹ + D⁻¹)⁻¹.
+
+    Raises:
+        TypeError: One of them is a plain callable.
+    """
     return (as_monotone(C, "C").inverse + as_monotone(D, "D").inverse).inverse
 
 

@@ -72,11 +72,29 @@ def from_resolvent(
     subdifferential: bool = False,
     name: str | None = None,
 ) -> MonotoneOperator:
-    """Return the operator A for which `fn(v, step)` is (I + step·A)⁻¹v.
+    """Make an operator A from its resolvent.
 
     Calling this declares that A is maximally monotone, and certificates rely on that.
-    `separable=True` declares that `fn` takes per-entry steps, and `subdifferential=True` that
-    it is the prox of a convex function. `name` is shown by `explain`.
+
+    Args:
+        fn: `fn(v, step)` returns (I + step·A)⁻¹v.
+        strong_monotonicity: The modulus of A.
+        separable: Declares that `fn` takes one step for each entry.
+        subdifferential: Declares that `fn` is the prox of a convex function.
+        name: What `explain` calls it.
+
+    Returns:
+        The operator A.
+
+    Raises:
+        TypeError: `fn` is not callable.
+        ValueError: The modulus is negative.
+
+    Examples:
+        >>> import splitting as sp
+        >>> A = sp.from_resolvent(lambda v, step: (v + 3 * step) / (1 + step))  # Ax = x − 3.
+        >>> sp.solve(A.resolvent(), [0.0]).x.round(2)
+        array([3.])
     """
     modulus = as_number(strong_monotonicity, "strong_monotonicity", at_least=0)
     name = name_of(fn, name)
@@ -92,11 +110,24 @@ def from_callable(
     strong_monotonicity: float = 0.0,
     name: str | None = None,
 ) -> MonotoneOperator:
-    """Return the single-valued operator x ↦ `fn(x)`, for use as a forward part.
+    """Make a single-valued operator B from a function, for use as a forward part.
 
-    Calling this declares that it is monotone and continuous, with the constants given.
-    `cocoercivity` is β in ⟨Bx − By, x − y⟩ ≥ β‖Bx − By‖²; for the gradient of a convex function it
-    is 1/`lipschitz`. `name` is shown by `explain`.
+    Calling this declares that B is monotone and continuous, with the constants given.
+
+    Args:
+        fn: `fn(x)` returns Bx.
+        lipschitz: A Lipschitz constant of B.
+        cocoercivity: A β with ⟨Bx − By, x − y⟩ ≥ β‖Bx − By‖². For the gradient of a convex function
+            it is 1/`lipschitz`.
+        strong_monotonicity: The modulus of B.
+        name: What `explain` calls it.
+
+    Returns:
+        The operator B.
+
+    Raises:
+        TypeError: `fn` is not callable.
+        ValueError: A constant is out of range, or the modulus exceeds the Lipschitz constant.
     """
     name = name_of(fn, name)
     operator = FromCallable(

@@ -54,9 +54,19 @@ def as_monotone(value: Any, name: str) -> MonotoneOperator:
 
 
 def linear_monotone(op: MapLike, *, strong_monotonicity: float = 0.0) -> MonotoneOperator:
-    """Return a linear map as a `MonotoneOperator`, declaring ⟨op x, x⟩ ≥ modulus·‖x‖².
+    """Declare a linear map monotone.
 
     The declaration is checked where that is cheap: for small matrices and for convolutions.
+
+    Args:
+        op: A square matrix or map, or a number.
+        strong_monotonicity: A modulus α with ⟨op x, x⟩ ≥ α‖x‖².
+
+    Returns:
+        The map as an operator.
+
+    Raises:
+        ValueError: `op` is not square, or is found to be less monotone than declared.
     """
     modulus = as_number(strong_monotonicity, "strong_monotonicity", at_least=0)
     L = scaling(op, "op") if is_number(op) else linear(op)

@@ -30,7 +30,14 @@ class Resolvent(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, v: Array) -> Array:
-        """Return the z with 0 ∈ A(z) + P(z − v)."""
+        """Apply the resolvent.
+
+        Args:
+            v: The point, or a tuple of blocks.
+
+        Returns:
+            The z with 0 ∈ A(z) + P(z − v).
+        """
 
     def __getattr__(self, name: str) -> Any:
         # Iterations belong to a later package, so their methods cannot be inherited.

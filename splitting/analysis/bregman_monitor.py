@@ -29,16 +29,25 @@ _QUADRATURE_POINTS = 8
 class BregmanMonitor:
     """A `callback` for `solve` that watches ‖y‖ and checks the Fejér and descent inequalities.
 
-    ‖y‖ is compared with `dual_bound`, by default the problem's. Given a critical point
-    `solution` = ẑ = (x̂, ŷ) or a `Result`, each step of a plain `pdbs` is tested for
-    ellipticity, B⁰(z⁺, z) ≥ 0; Fejér monotonicity, B⁰(ẑ, z⁺) + B⁰(z⁺, z) ≤ B⁰(ẑ, z); and
-    descent, the sum of those from the first iterate on. Where the certificate claims rates, it also
-    tests the summed errors of Theorem 3, and the factor of Theorem 4 or of `.accelerated()`.
+    Given a `solution`, each step of a plain `pdbs` is tested for ellipticity, B⁰(z⁺, z) ≥ 0; Fejér
+    monotonicity, B⁰(ẑ, z⁺) + B⁰(z⁺, z) ≤ B⁰(ẑ, z); and descent, the sum of those from the first
+    iterate on. Where the certificate claims rates, it also tests the summed errors of Theorem 3,
+    and the factor of Theorem 4 or of `.accelerated()`. Use one monitor for one run.
 
-    `violations` maps "dual bound", "ellipticity", "Fejér", "descent", "summed errors" and "rate" to
-    the iterations at which they failed. `dual_norms` and `distances` list ‖y‖ and B⁰(ẑ, z), or the
-    Lyapunov function of an accelerated run. With `stop=True` the first violation ends the run. Use
-    one monitor for one run.
+    Args:
+        solution: A critical point ẑ, as a `Result` or the pair (x, y).
+        dual_bound: What ‖y‖ is compared with, by default the problem's bound.
+        stop: End the run at the first violation.
+
+    Attributes:
+        violations: Maps "dual bound", "ellipticity", "Fejér", "descent", "summed errors" and "rate"
+            to the iterations at which they failed.
+        dual_norms: ‖y‖ at each step.
+        distances: B⁰(ẑ, z) at each step, or the Lyapunov function of an accelerated run.
+
+    Raises:
+        TypeError: In the run, if there is a `solution` and the method is no plain `pdbs`.
+        ValueError: `dual_bound` is negative or, in the run, `solution` has the wrong shapes.
     """
 
     def __init__(

@@ -59,17 +59,30 @@ def iteration_matrix(
     *,
     after: int = 0,
 ) -> np.ndarray:
-    """Return the Jacobian M of one step: u⁺ = Mu + c if the problem is linear.
+    """Find the Jacobian M of one step: u⁺ = Mu + c if the problem is linear.
 
-    u holds the flattened blocks of z in order, and then whatever else the run remembers, such as
-    z⁻ or an anchor; a complex entry counts as two real ones. The step is the one that follows
-    `after` steps from `x0` and `y0`. A nonlinear step is differenced there, to about ten digits.
+    u holds the flattened blocks of z in order, and then whatever else the run remembers, such as z⁻
+    or an anchor; a complex entry counts as two real ones. A nonlinear step is differenced, to about
+    ten digits.
 
-    >>> import splitting as sp
-    >>> problem = sp.Problem(g=sp.Point([0.0]))
-    >>> iteration_matrix(sp.chambolle_pock(problem, tau=0.5, sigma=1.0))
-    array([[ 1. , -0.5],
-           [ 1. ,  0. ]])
+    Args:
+        T: The method.
+        x0: The start for x, zero by default.
+        y0: The start for y.
+        after: The number of steps taken before the one that is studied.
+
+    Returns:
+        M, as a dense array.
+
+    Raises:
+        ValueError: The problem is too large for a dense matrix, or is not made of NumPy arrays.
+
+    Examples:
+        >>> import splitting as sp
+        >>> problem = sp.Problem(g=sp.Point([0.0]))
+        >>> sp.iteration_matrix(sp.chambolle_pock(problem, tau=0.5, sigma=1.0))
+        array([[ 1. , -0.5],
+               [ 1. ,  0. ]])
     """
     step = _StepMap(T, x0, y0, after)
     point, rounding = step.read(), float(np.finfo(step.real).eps)
@@ -93,10 +106,20 @@ def spectral_radius(
     after: int = 0,
     without_fixed: bool = False,
 ) -> float:
-    """Return max |λ| over the eigenvalues of `iteration_matrix`. Above 1, errors grow.
+    """Find the factor by which a step multiplies errors in the long run. Above 1, they grow.
 
-    `without_fixed` leaves out λ = 1, which belongs to directions along the set of solutions. What
-    remains is the factor by which the error shrinks per step in the long run.
+    Args:
+        T: The method.
+        x0: The start for x, zero by default.
+        y0: The start for y.
+        after: The number of steps taken before the one that is studied.
+        without_fixed: Leave out λ = 1, which belongs to directions along the set of solutions.
+
+    Returns:
+        max |λ| over the eigenvalues of `iteration_matrix`.
+
+    Raises:
+        ValueError: As in `iteration_matrix`.
     """
     return radius_of(np.linalg.eigvals(iteration_matrix(T, x0, y0, after=after)), without_fixed)
 

@@ -79,7 +79,14 @@ class _Monitor(abc.ABC):
         return bool(np.all(self.values <= self.bounds + rounding * sizes))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the size of both sides against the step, and return the axes."""
+        """Draw the size of both sides against the step.
+
+        Args:
+            ax: The Matplotlib axes to draw on, new ones by default.
+
+        Returns:
+            The axes.
+        """
         ax, steps = axes(ax), np.arange(1, len(self._sides) + 1)
         for side, label, style in zip(
             (self.values, self.bounds), self.labels, ("-", "--"), strict=True
@@ -95,11 +102,28 @@ class _Monitor(abc.ABC):
 
 
 class FejerMonitor(_Monitor):
-    """Checks ‖z⁺ − ẑ‖²_P + (1/α − 1)‖z⁺ − z‖²_P ≤ ‖z − ẑ‖²_P for a sweep with a symmetric P.
+    """A `callback` for `solve` that checks that each step gets closer to a solution ẑ.
 
-    Pass it to `solve` as `callback`, with the same `x0` and `y0`. `solution` is ẑ, as a `Result`
-    or (x, y). α is the certified averagedness, or 1 without one. Afterwards `values` and
-    `bounds` hold the two sides, `holds` compares them and `plot()` draws them.
+    The inequality is ‖z⁺ − ẑ‖²_P + (1/α − 1)‖z⁺ − z‖²_P ≤ ‖z − ẑ‖²_P, for a sweep with a symmetric
+    P. α is the certified averagedness, or 1 without one. Use one monitor for one run.
+
+    Args:
+        T: The method of the run.
+        solution: ẑ, as a `Result` or the pair (x, y).
+        x0: The start that `solve` gets.
+        y0: The same for y.
+
+    Raises:
+        TypeError: `T` is no plain sweep, or has blocks beside x and y.
+        ValueError: P is not symmetric, or `solution` lacks a block.
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.chambolle_pock(sp.SquaredL2([0.0, 0.0, 3.0]) + sp.L1() @ sp.Gradient(3))
+        >>> monitor = sp.FejerMonitor(T, sp.solve(T, tol=1e-12))
+        >>> _ = sp.solve(T, tol=0, max_iter=10, callback=monitor)
+        >>> monitor.holds
+        True
     """
 
     labels = "‖z⁺ − ẑ‖² + (1/α − 1)‖z⁺ − z‖²", "‖z − ẑ‖²"
@@ -172,18 +196,28 @@ class _Lyapunov:
 
 
 class LyapunovMonitor(_Monitor):
-    """Follows a Lyapunov function along a run: that of a proof, or of Chambolle–Pock's theorem.
+    """A `callback` that follows a Lyapunov function: that of a proof, or of Chambolle–Pock's theorem.
 
-    For a T whose certificate has a `proof`, `lyapunov` holds V₀, V₁, …, and the check is
-    V_{k+1} ≤ r²V_k. It takes each step a second time.
+    Use it like `FejerMonitor`. For a T whose certificate has a `proof`, the check is V_{k+1} ≤
+    r²V_k. It takes each step a second time.
 
-    For a plain Chambolle–Pock sweep V is that of Banert, Upadhyaya and Giselsson. With
-    d = x_{k+1} − x_k, s = τσ‖L‖², and F_k + G_k the gap at z_{k+1},
+    For a plain Chambolle–Pock sweep V is that of Banert, Upadhyaya and Giselsson. With d = x_{k+1}
+    − x_k, s = τσ‖L‖², and F_k + G_k the gap at z_{k+1},
 
         V_k = θF_k + ‖x_{k+1} − x̂‖²/2τ + ‖y_k − ŷ + σθLd‖²/2σ + θ‖d‖²/2τ − σ(4θ² + 1)‖Ld‖²/16.
 
-    `lyapunov` holds V₀, V₁, …; `values` holds V_{k+1} − V_k + F_k + G_k, and `bounds` the three
-    squares of their Lemma 4, which are ≤ 0 if θ ≥ ½ and s ≤ 4/(1 + 2θ). Use it like `FejerMonitor`.
+    `values` then holds V_{k+1} − V_k + F_k + G_k, and `bounds` the three squares of their Lemma 4,
+    which are ≤ 0 if θ ≥ ½ and s ≤ 4/(1 + 2θ).
+
+    Args:
+        T: The method of the run.
+        solution: ẑ, as a `Result` or the pair (x, y).
+        x0: The start that `solve` gets.
+        y0: The same for y.
+
+    Raises:
+        TypeError: `T` has no proof, and is no plain sweep.
+        ValueError: It has another structure than Chambolle–Pock's, or 8θ ≤ s(4θ² + 1).
     """
 
     labels = "|V⁺ − V + F + G|", "|its bound|"
@@ -256,11 +290,22 @@ class _ProofMonitor(LyapunovMonitor):
 
 
 class GapMonitor(_Monitor):
-    """Checks 𝓛(x̄, ŷ) − 𝓛(x̂, ȳ) ≤ V₀/n, where z̄ is the mean of z₁, …, z_n.
+    """A `callback` that checks 𝓛(x̄, ŷ) − 𝓛(x̂, ȳ) ≤ V₀/n, where z̄ is the mean of z₁, …, z_n.
 
     V₀ is the first value of the Lyapunov function for Chambolle–Pock, and ‖z₀ − ẑ‖²_P/2 for any
-    other symmetric P. This gap needs ẑ and can vanish away from it, so it is no stopping rule.
-    Use it like `FejerMonitor`.
+    other symmetric P. This gap needs ẑ and can vanish away from it, so it is no stopping rule. Use
+    it like `FejerMonitor`.
+
+    Args:
+        T: The method of the run.
+        solution: ẑ, as a `Result` or the pair (x, y).
+        x0: The start that `solve` gets.
+        y0: The same for y.
+
+    Raises:
+        TypeError: `T` is no plain sweep, or a function has no value.
+        ValueError: The problem has operators or nonconvex terms, or P is neither symmetric nor
+            Chambolle–Pock's.
     """
 
     labels = "gap at the mean", "V₀/n"

@@ -19,10 +19,15 @@ if TYPE_CHECKING:
 
 @attrs.frozen(eq=False, repr=False)
 class StabilityMap:
-    """`radius[i, j]` and `covered[i, j]` belong to the parameters `first[i]` and `second[j]`.
+    """What `stability_map` returns. Entry (i, j) of each array belongs to `first[i]`, `second[j]`.
 
-    `marginal` marks where errors do not grow, but some cycle for ever. `proved` marks what a
-    theorem covers or the search proves; it is None unless the search was asked for.
+    Attributes:
+        first: The values of the first parameter.
+        second: The values of the second.
+        radius: The spectral radius.
+        covered: Where a theorem covers the method.
+        marginal: Where errors do not grow, but some cycle for ever.
+        proved: Where a theorem covers it or the search proves it; None without `prove`.
     """
 
     first: np.ndarray
@@ -40,7 +45,15 @@ class StabilityMap:
     def plot(
         self, ax: "Axes | None" = None, labels: tuple[str, str] = ("first", "second")
     ) -> "Axes":
-        """Draw the certified, the merely stable, the marginal and the diverging points; return the axes."""
+        """Draw the certified, the merely stable, the marginal and the diverging points.
+
+        Args:
+            ax: The Matplotlib axes to draw on, new ones by default.
+            labels: The names of the two parameters.
+
+        Returns:
+            The axes.
+        """
         ax = axes(ax)
         from matplotlib.colors import ListedColormap
         from matplotlib.patches import Patch
@@ -81,14 +94,23 @@ def stability_map(
     *,
     prove: bool = False,
 ) -> StabilityMap:
-    """Return the spectral radius and the certificate's verdict for each T = `method(a, b)`.
+    """Chart where a method with two parameters converges, and where it is certified.
 
-    a runs through `first` and b through `second`. `method` may return a list of operators, one
-    for each example, and then the worst counts. The result has the arrays `radius`, `stable`,
-    `marginal` and `covered`, and `.plot()`.
+    Args:
+        method: `method(a, b)` returns the method, or a list with one for each example; the worst
+            then counts.
+        first: The values of a.
+        second: The values of b.
+        x0: The start for x, at which the step is linearised.
+        y0: The start for y.
+        prove: Also mark where `T.proved()` succeeds. A proof uses all that is known of an example,
+            so add one with nonsmooth terms to see what holds for all problems.
 
-    With `prove`, the array `proved` also marks where `T.proved()` succeeds. A proof uses all that
-    is known of an example, so add one with nonsmooth terms to see what holds for all problems.
+    Returns:
+        The spectral radius and the verdicts for each pair, with `plot()`.
+
+    Raises:
+        ValueError: `first` or `second` is no list of numbers.
     """
     grids = [np.array(values, dtype=float) for values in (first, second)]
     if any(grid.ndim != 1 or not grid.size for grid in grids):

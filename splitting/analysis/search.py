@@ -23,10 +23,14 @@ _AFTER_DIVERGENCE = 10  # Further trials, which look for a worse example.
 
 @attrs.frozen(eq=False, repr=False)
 class Counterexample:
-    """A linear `problem`, its `operator` and their spectral `radius`, the worst that was seen.
+    """What `find_divergence` returns: the worst linear problem that it saw.
 
-    `matrices` holds L, and the matrices of ∂f, ∂g* and perhaps ∇h. `converges` is true only for an
-    example that `closest=True` has asked for.
+    Attributes:
+        problem: The problem.
+        operator: The method on that problem.
+        radius: Its spectral radius.
+        matrices: L, and the matrices of ∂f, ∂g* and perhaps ∇h.
+        converges: True only for an example that `closest=True` has asked for.
     """
 
     problem: Problem
@@ -57,17 +61,27 @@ def find_divergence(
     seed: int = 0,
     closest: bool = False,
 ) -> Counterexample | None:
-    """Return a linear problem on which `method(problem)` does not converge, or None.
+    """Search for a small linear problem on which a method does not converge.
 
-    The problems have `size` unknowns, ‖L‖ = 1, and convex quadratics f and g*, or with `monotone`
-    any monotone matrices. `smooth` adds a convex quadratic h with L_h = 1, or with `monotone` any
-    monotone matrix of norm 1, which need not be cocoercive. The first trial is
-    f = g* = 0 and L = I; the others are random, or small changes of the worst so far. The result
-    has `problem`, `operator`, `radius` and `matrices`. If no spectral radius is above 1, it is
-    a problem on which the iterates cycle, and `marginal` is true. None proves nothing. With
-    `closest`, the problem with the largest radius below 1 comes in its place.
+    The problems have ‖L‖ = 1, and convex quadratics f and g*. The first trial is f = g* = 0 and L =
+    I; the others are random, or small changes of the worst so far.
 
-    Without a number of `trials` it makes 200, or as many as fit into two seconds.
+    Args:
+        method: Takes a `Problem`, and returns the method for it.
+        monotone: Try any monotone matrices in place of the quadratics.
+        smooth: Add a convex quadratic h with L_h = 1 or, with `monotone`, any monotone matrix of
+            norm 1, which need not be cocoercive.
+        size: The number of unknowns.
+        trials: The number of problems. By default 200, or as many as fit into two seconds.
+        seed: The seed of the draws.
+        closest: In place of None, return the problem with the largest radius below 1.
+
+    Returns:
+        A problem with a spectral radius above 1, or else one on which the iterates cycle, or else
+        None, which proves nothing.
+
+    Raises:
+        ValueError: `size` or `trials` is below 1.
     """
     rng, n = np.random.default_rng(seed), as_count(size, "size", at_least=1)
     zero, one = np.zeros((2, n, n)), np.array([np.eye(n)] * 2)

@@ -20,7 +20,12 @@ _SECONDS = 10.0  # For each rate.
 
 @attrs.frozen(eq=False, repr=False)
 class Tuned:
-    """The best `parameters` that were found, and the proved `method` for them."""
+    """What `tune` returns.
+
+    Attributes:
+        parameters: The best values that were found, by name.
+        method: The proved method for them, whose rate is `certificate.contraction`.
+    """
 
     parameters: dict[str, float]
     method: FixedPointOperator
@@ -31,12 +36,20 @@ class Tuned:
 
 
 def tune(method: Callable[..., FixedPointOperator], /, **ranges: tuple[float, float]) -> Tuned:
-    """Return the parameters, each within its `name=(lo, hi)`, that have the best proved rate.
+    """Find the parameters of a method that have the best proved rate.
 
-    `method` takes them by name and returns an operator. The result has the dict `parameters` and
-    the proved `method`, whose rate is `certificate.contraction`. The search is local, from the
-    best of some samples, and takes a few seconds for each parameter. It raises `ValueError` if no
-    sample has a linear rate.
+    The search is local, from the best of some samples, and takes a few seconds for each parameter.
+
+    Args:
+        method: Takes the parameters by name, and returns the method.
+        **ranges: `name=(lo, hi)` for each parameter.
+
+    Returns:
+        The `parameters`, and the proved `method`.
+
+    Raises:
+        TypeError: There is no range, or one is no pair.
+        ValueError: A range is empty, or no sample has a linear rate.
     """
     if not ranges:
         raise TypeError("Name each parameter with its range, as in `tune(method, tau=(0.1, 2))`.")

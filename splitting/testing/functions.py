@@ -31,14 +31,25 @@ def check_function(
     rtol: float | None = None,
     seed: int = 0,
 ) -> None:
-    """Raise `ConformanceError` unless the value, prox, conjugate, gradient and traits of f agree.
+    """Check that the value, prox, conjugate, gradient and traits of a function agree.
 
-    `space` is a shape, an `ArraySpace`, or an example array whose shape, dtype and device are
-    used. Whatever f does not offer is skipped. The traced prox is run on `engine`, unless that is
-    None. Raise `rtol` for a prox that is computed inexactly.
+    Args:
+        f: The function. Whatever it does not offer is skipped.
+        space: A shape, a `Space`, or an example array whose shape, dtype and device are used. By
+            default it is that of `f`.
+        steps: The steps at which the prox is tried.
+        engine: "array" or "fused" for the traced step, or None to skip it.
+        rtol: The relative tolerance, by default two thirds of the digits. Raise it for a prox that
+            is computed inexactly.
+        seed: The seed of the random points.
 
-    >>> import splitting as sp
-    >>> check_function(sp.Huber(0.5), (3, 4))
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `f` is no `Function`, or no space is known.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_function(sp.Huber(0.5), (3, 4))
     """
     if not isinstance(f, Function):
         raise TypeError(f"`f` must be a Function, not {type(f).__name__}.")

@@ -26,13 +26,26 @@ def check_iteration(
     engine: str | None = "array",
     rtol: float | None = None,
 ) -> None:
-    """Raise `ConformanceError` unless the first `steps` steps from `x0` and `y0` are sound.
+    """Check that the first steps of a method are sound. Convergence is not tested.
 
-    They must be finite and repeatable, which means that all state is in `memory`, and a run on
-    `engine` must agree with a plain loop over `advance`. Convergence is not tested.
+    They must be finite and repeatable, which means that all state is in `memory`, and a run must
+    agree with a plain loop over `advance`.
 
-    >>> import splitting as sp
-    >>> check_iteration(sp.from_map(lambda z: z / 2), [1.0, 2.0])
+    Args:
+        T: The method.
+        x0: The start for x.
+        y0: The start for y.
+        steps: How many steps are taken.
+        engine: With "fused", that engine must also agree with the array engine.
+        rtol: The relative tolerance, by default two thirds of the digits.
+
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `T` is no method.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_iteration(sp.from_map(lambda z: z / 2), [1.0, 2.0])
     """
     T, steps = as_operator(T), as_count(steps, "steps", at_least=1)
     first = State(T, x0, y0, "array")

@@ -16,13 +16,25 @@ _MOST_POINTS = 64
 def check_manifold(
     M: Manifold, points: ArrayLike, *, rtol: float | None = None, seed: int = 0
 ) -> None:
-    """Raise `ConformanceError` unless the formulas of `M` make up one Riemannian geometry.
+    """Check that the formulas of a manifold make up one Riemannian geometry.
 
-    `points` holds at least three different points, which are paired at random. Small triangles
-    between them also test that the transport is parallel, and the declared traits.
+    Small triangles between the points also test that the transport is parallel, and the declared
+    traits.
 
-    >>> import splitting as sp
-    >>> check_manifold(sp.Circle(), [0.0, 1.0, 3.0, -2.5])
+    Args:
+        M: The manifold.
+        points: At least three different points, which are paired at random.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the pairing.
+
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `M` is no manifold.
+        ValueError: There are too few points, or one is off the manifold.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_manifold(sp.Circle(), [0.0, 1.0, 3.0, -2.5])
     """
     require_manifold(M)
     given = to_host(M.points(points, "points")).reshape(-1, *M.point_shape)

@@ -26,13 +26,23 @@ def check_linear_map(
     rtol: float | None = None,
     seed: int = 0,
 ) -> None:
-    """Raise `ConformanceError` unless `op` is linear, with a true adjoint and true bounds.
+    """Check that a map is linear, with a true adjoint and true bounds.
 
-    `op` is anything that `linear` takes. `space` sets the dtype and device, as in
-    `check_function`, and defaults to the domain.
+    Args:
+        op: Anything that `linear` takes.
+        space: A shape, a `Space`, or an example array whose shape, dtype and device are used. By
+            default it is the domain.
+        engine: "array" or "fused" for the traced step, or None to skip it.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the random points.
 
-    >>> import splitting as sp
-    >>> check_linear_map(sp.Gradient((4, 5)))
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: No space is known.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_linear_map(sp.Gradient((4, 5)))
     """
     L = linear(op, check=False)
     forward, backward = functools.partial(_applied, L), functools.partial(_applied, L.H)

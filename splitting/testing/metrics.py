@@ -21,13 +21,23 @@ _KRYLOV = 40
 def check_metric(
     P: MetricLike, space: Example, *, rtol: float | None = None, seed: int = 0
 ) -> None:
-    """Raise `ConformanceError` unless P is linear, and any `solve` and `spectrum` of it are true.
+    """Check that a metric is linear, and that any `P.solve` and `P.spectrum` are true.
 
-    `space` is a `Space`, a shape or an example array; for blocks, a tuple of these. A `Generator`
-    is not linear: its formulas must agree with each other, and its `prox` must minimise.
+    A `Generator` is not linear: its formulas must agree with each other, and its `prox` must
+    minimise.
 
-    >>> import splitting as sp
-    >>> check_metric(sp.linear([[2.0, 1.0], [1.0, 2.0]]), 2)
+    Args:
+        P: The metric.
+        space: A `Space`, a shape or an example array; for blocks, a tuple of these.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the random points.
+
+    Raises:
+        ConformanceError: A law fails.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_metric(sp.linear([[2.0, 1.0], [1.0, 2.0]]), 2)
     """
     P = metric(P)
     if isinstance(P, Generator):
@@ -78,13 +88,23 @@ def check_resolvent(
     rtol: float | None = None,
     seed: int = 0,
 ) -> None:
-    """Raise `ConformanceError` unless J is v ↦ (P + A)⁻¹Pv for a monotone A.
+    """Check that a map is v ↦ (P + A)⁻¹Pv for a monotone A.
 
-    For an operator, its `resolvent` is tried with P and with a multiple of P, which must
-    describe the same operator. `space` is as in `check_metric`.
+    Args:
+        J: A resolvent, or an operator. The `resolvent` of that is tried with P and with a multiple
+            of P, which must describe the same operator.
+        space: A `Space`, a shape or an example array; for blocks, a tuple of these.
+        P: The metric.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the random points.
 
-    >>> import splitting as sp
-    >>> check_resolvent(sp.L1().subdifferential, 3, P=2.0)
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `J` is no `Resolvent` or `MonotoneOperator`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_resolvent(sp.L1().subdifferential, 3, P=2.0)
     """
     if not isinstance(J, (Resolvent, MonotoneOperator)):
         raise TypeError(f"`J` must be a Resolvent or a MonotoneOperator, not {type(J).__name__}.")

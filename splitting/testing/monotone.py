@@ -19,12 +19,24 @@ def check_monotone(
     rtol: float | None = None,
     seed: int = 0,
 ) -> None:
-    """Raise `ConformanceError` unless A is monotone and its resolvent, value and constants agree.
+    """Check that an operator is monotone, and that its resolvent, value and constants agree.
 
-    The arguments are those of `check_function`. The laws hold in the inner product of `space`.
+    Args:
+        A: The operator.
+        space: A shape, a `Space`, or an example array whose shape, dtype and device are used. By
+            default it is that of `A`. The laws hold in its inner product.
+        steps: The steps at which the resolvent is tried.
+        engine: "array" or "fused" for the traced step, or None to skip it.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the random points.
 
-    >>> import splitting as sp
-    >>> check_monotone(sp.from_resolvent(lambda v, step: v / (1 + step)), 5)
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `A` is no `MonotoneOperator`, or no space is known.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_monotone(sp.from_resolvent(lambda v, step: v / (1 + step)), 5)
     """
     if not isinstance(A, MonotoneOperator):
         raise TypeError(f"`A` must be a MonotoneOperator, not {type(A).__name__}.")

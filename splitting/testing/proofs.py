@@ -10,9 +10,17 @@ from splitting.testing.trial import ConformanceError
 
 
 def check_proof(path: str | os.PathLike[str]) -> Proof:
-    """Verify, in exact fractions, the file that `proof.save(path)` wrote, and return its proof.
+    """Verify a saved proof, in exact fractions.
 
-    A valid proof is about the step and the constants in the file: print it to see them.
+    Args:
+        path: The file that `proof.save` wrote.
+
+    Returns:
+        The proof. It is about the step and the constants in the file: print it to see them.
+
+    Raises:
+        ConformanceError: The file holds no valid proof.
+        OSError: The file cannot be read.
     """
     try:
         data = json.loads(pathlib.Path(path).read_bytes())

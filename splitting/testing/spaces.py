@@ -13,10 +13,20 @@ V = TypeVar("V")
 
 
 def check_space(space: Space[V], *, rtol: float | None = None, seed: int = 0) -> None:
-    """Raise `ConformanceError` unless `combine`, `zeros` and `inner` make a Hilbert space.
+    """Check that `combine`, `zeros` and `inner` make a Hilbert space.
 
-    >>> import splitting as sp
-    >>> check_space(sp.ArraySpace(2, gram=[[2.0, 1.0], [1.0, 2.0]]))
+    Args:
+        space: The space.
+        rtol: The relative tolerance, by default two thirds of the digits.
+        seed: The seed of the random points.
+
+    Raises:
+        ConformanceError: A law fails.
+        TypeError: `space` is no `Space`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.testing.check_space(sp.ArraySpace(2, gram=[[2.0, 1.0], [1.0, 2.0]]))
     """
     if not isinstance(space, Space):
         raise TypeError(f"`space` must be a Space, not {type(space).__name__}.")

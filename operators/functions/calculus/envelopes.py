@@ -18,11 +18,23 @@ from spaces.trust import built_in
 
 
 def moreau_envelope(f: Function, mu: float) -> Function:
-    """Return x ↦ min over p of f(p) + ‖x − p‖²/(2μ): f made smooth, with the same minimisers.
+    """Make a function smooth, without moving its minimisers.
 
-    >>> from operators import L1
-    >>> moreau_envelope(L1(), 1.0).gradient([0.5, -3.0])
-    array([ 0.5, -1. ])
+    Args:
+        f: A convex function.
+        mu: How much it is smoothed. The gradient has the Lipschitz constant 1/μ.
+
+    Returns:
+        The function x ↦ min over p of f(p) + ‖x − p‖²/(2μ).
+
+    Raises:
+        TypeError: `f` is no `Function`.
+        ValueError: `f` is not convex, or `mu` is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.moreau_envelope(sp.L1(), 1.0).gradient([0.5, -3.0])
+        array([ 0.5, -1. ])
     """
     mu = as_number(mu, "mu", above=0)
     if isinstance(f, SeparableSum):
@@ -34,10 +46,20 @@ def moreau_envelope(f: Function, mu: float) -> Function:
 
 
 def infimal_convolution(g: Function, l: Function) -> Function:
-    """Return g □ l: x ↦ inf over p of g(p) + l(x − p), whose conjugate is g* + l*.
+    """g □ l: the function x ↦ inf over p of g(p) + l(x − p).
 
-    Its two parts are `.first` and `.second`. It has a value and a prox where g* + l* has an
-    explicit conjugate and prox, as when one part is quadratic.
+    Args:
+        g: A convex function.
+        l: Another.
+
+    Returns:
+        A function whose conjugate is g* + l*. It has a value and a prox where that sum has an
+        explicit conjugate and prox, as when one part is quadratic. Its two parts are `.first` and
+        `.second`.
+
+    Raises:
+        TypeError: A part is no `Function`.
+        ValueError: A part is not convex.
     """
     g, l = _convex(g, "g"), _convex(l, "l")
     for first, second in ((g, l), (l, g)):

@@ -24,7 +24,14 @@ def _as_terms(functions: Iterable[Function]) -> tuple[Function, ...]:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class SeparableSum(Function, Nested):
-    """f(x₁, …, xₙ) = f₁(x₁) + … + fₙ(xₙ). Its argument is a tuple, and so may its step be."""
+    """f(x₁, …, xₙ) = f₁(x₁) + … + fₙ(xₙ). Its argument is a tuple, and so may its step be.
+
+    Args:
+        terms: One function for each block.
+
+    Raises:
+        TypeError: `terms` is empty, or holds something else.
+    """
 
     terms: tuple[Function, ...] = attrs.field(converter=_as_terms)
 

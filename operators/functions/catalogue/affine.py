@@ -57,8 +57,19 @@ def _as_bound(value: object) -> float:
 class Slab(Catalogued):
     """The indicator of lo ≤ Re⟨a, x⟩ ≤ hi. With lo = hi it is a hyperplane.
 
-    >>> Slab([1, 1], 0, 1).prox([2.0, 2.0])
-    array([0.5, 0.5])
+    Args:
+        a: The normal, an array shaped like x.
+        lo: The lower bound, one number.
+        hi: The upper bound, one number.
+
+    Raises:
+        TypeError: A bound is an array. For several inequalities write `Box(lo, hi) @ A`.
+        ValueError: `a` is zero, or `lo` exceeds `hi`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Slab([1, 1], 0, 1).prox([2.0, 2.0])
+        array([0.5, 0.5])
     """
 
     a: Array = data_field("a")
@@ -128,7 +139,18 @@ class Slab(Catalogued):
 
 
 def HalfSpace(a: ArrayLike, b: float = 0.0) -> Function:
-    """Return the indicator of Re⟨a, x⟩ ≤ b."""
+    """The constraint Re⟨a, x⟩ ≤ b.
+
+    Args:
+        a: The normal, an array shaped like x.
+        b: The bound, one number.
+
+    Returns:
+        `Slab(a, hi=b)`.
+
+    Raises:
+        ValueError: `a` is zero.
+    """
     return Slab(a, -math.inf, as_number(b, "b"))
 
 
@@ -146,8 +168,18 @@ class AffineSet(Catalogued):
 
     `Point(b) @ A` is the same set without the solve, met only in the limit.
 
-    >>> AffineSet([[1.0, 1.0]], [2.0]).prox([3.0, 1.0])
-    array([2., 0.])
+    Args:
+        A: A matrix or a linear map on arrays.
+        b: The right-hand side.
+
+    Raises:
+        TypeError: `A` acts on tuples, or has no shape.
+        ValueError: `b` has the wrong shape, or Ax = b has no solution.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.AffineSet([[1.0, 1.0]], [2.0]).prox([3.0, 1.0])
+        array([2., 0.])
     """
 
     A: LinearMap = attrs.field(converter=_as_equations)

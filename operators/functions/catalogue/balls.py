@@ -75,7 +75,15 @@ class Ball(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class L1Ball(Ball):
-    """The indicator of ‖x − center‖₁ ≤ radius, over all entries, real or complex."""
+    """The indicator of ‖x − center‖₁ ≤ radius, over all entries, real or complex.
+
+    Args:
+        radius: One number.
+        center: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `radius` is negative.
+    """
 
     dual: ClassVar[Norm] = LInf()
 
@@ -85,8 +93,17 @@ class L1Ball(Ball):
 class L2Ball(Ball):
     """The indicator of ‖x − center‖₂ ≤ radius, over all entries, real or complex.
 
-    >>> L2Ball(2.0).prox([3.0, 4.0])
-    array([1.2, 1.6])
+    Args:
+        radius: One number.
+        center: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `radius` is negative.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.L2Ball(2.0).prox([3.0, 4.0])
+        array([1.2, 1.6])
     """
 
     dual: ClassVar[Norm] = L2()
@@ -95,7 +112,15 @@ class L2Ball(Ball):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class LInfBall(Ball):
-    """The indicator of |x − center| ≤ radius in every entry, real or complex."""
+    """The indicator of |x − center| ≤ radius in every entry, real or complex.
+
+    Args:
+        radius: One number.
+        center: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `radius` is negative.
+    """
 
     dual: ClassVar[Norm] = L1()
     separable: ClassVar[bool] = True
@@ -114,7 +139,15 @@ class LInfBall(Ball):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class NuclearBall(Ball):
-    """The indicator of Σ singular values of (X − center) ≤ radius, real or complex."""
+    """The indicator of Σ singular values of (X − center) ≤ radius, real or complex.
+
+    Args:
+        radius: One number.
+        center: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `radius` is negative.
+    """
 
     dual: ClassVar[Norm] = L2()  # For `sizes`: the Frobenius ball is the smallest around it.
 

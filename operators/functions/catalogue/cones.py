@@ -53,10 +53,15 @@ class Cone(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class SecondOrderCone(Cone):
-    """The indicator of ‖x[1:]‖₂ ≤ x[0], for each vector along `axis`.
+    """The indicator of ‖x[1:]‖₂ ≤ x[0], for real vectors.
 
-    >>> SecondOrderCone().prox([0.0, 3.0, 4.0])
-    array([2.5, 1.5, 2. ])
+    Args:
+        axis: The axis along which each vector lies.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.SecondOrderCone().prox([0.0, 3.0, 4.0])
+        array([2.5, 1.5, 2. ])
     """
 
     axis: int = attrs.field(default=0, converter=operator.index)
@@ -92,9 +97,13 @@ class SecondOrderCone(Cone):
 class SemidefiniteCone(Cone):
     """The indicator of the symmetric, or Hermitian, matrices without negative eigenvalues.
 
-    >>> SemidefiniteCone().prox([[1.0, 0.0], [0.0, -2.0]])
-    array([[1., 0.],
-           [0., 0.]])
+    A matrix fills the last two axes, which must be equally long.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.SemidefiniteCone().prox([[1.0, 0.0], [0.0, -2.0]])
+        array([[1., 0.],
+               [0., 0.]])
     """
 
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:

@@ -27,11 +27,18 @@ def _as_set(C: Function) -> Function:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Distance(Catalogued):
-    """f(x) = the least ‖x − p‖₂ over p in the set whose indicator is C.
+    """f(x) = the least ‖x − p‖₂ over the points p of a set.
 
-    >>> from operators import Box
-    >>> Distance(Box(0, 1))([4.0, -4.0])
-    5.0
+    Args:
+        C: The indicator of a convex set with a projection, such as `Box(0, 1)`.
+
+    Raises:
+        TypeError: `C` is no such indicator.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Distance(sp.Box(0, 1))([4.0, -4.0])
+        5.0
     """
 
     C: Function = attrs.field(converter=_as_set)
@@ -69,5 +76,15 @@ class Distance(Catalogued):
 
 
 def SquaredDistance(C: Function) -> Function:
-    """Return ½ Distance(C)², whose gradient is x minus its projection on the set."""
+    """f(x) = ½ Distance(C)², a smooth penalty for leaving a set.
+
+    Args:
+        C: The indicator of a convex set with a projection, such as `Box(0, 1)`.
+
+    Returns:
+        A function whose gradient is x minus its projection on the set.
+
+    Raises:
+        TypeError: `C` is no such indicator.
+    """
     return moreau_envelope(_as_set(C), 1.0)

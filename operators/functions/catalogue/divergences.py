@@ -30,10 +30,21 @@ class _OnOrthant(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class KL(_OnOrthant):
-    """f(x) = Σ u − b + b log(b/u) for u = x + background ≥ 0: the data term for Poisson counts b.
+    """The data term for Poisson counts: f(x) = Σ u − b + b log(b/u), for u = x + background ≥ 0.
 
-    `background` is the expected count that does not come from x, as a number or an array that
-    broadcasts to x. It and `b` must be real and nonnegative.
+    Args:
+        b: The counts.
+        background: The expected count that does not come from x: a number, or an array that
+            broadcasts to x.
+
+    Raises:
+        TypeError: `b` or `background` is complex.
+        ValueError: One of them has a negative entry, or their shapes disagree.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.solve(sp.KL([5.0, 3.0], background=1.0)).x.round(2)
+        array([4., 2.])
     """
 
     b: Array = data_field("b", real=True)

@@ -23,8 +23,17 @@ from spaces.trust import built_in
 class Huber(Catalogued):
     """f(x) = Σ h(|x − b|), with h(r) = r²/2 up to δ and δ(r − δ/2) beyond. Real or complex.
 
-    >>> Huber(1.0).prox([1.5, -5.0], 2.0)
-    array([ 0.5, -3. ])
+    Args:
+        delta: δ, where the square turns into a straight line.
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `delta` is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Huber(1.0).prox([1.5, -5.0], 2.0)
+        array([ 0.5, -3. ])
     """
 
     delta: float = number_field("delta", 1.0, above=0)
@@ -100,10 +109,18 @@ class MarginLoss(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Hinge(MarginLoss):
-    """f(x) = Σ max(0, 1 − labels·x), for labels −1 and 1.
+    """f(x) = Σ max(0, 1 − labels·x), the loss of a support vector machine.
 
-    >>> Hinge([1, -1]).prox([0.5, 2.0], 1.0)
-    array([1., 1.])
+    Args:
+        labels: −1 or 1 for each entry. For labels 0 and 1, pass `2 * labels - 1`.
+
+    Raises:
+        ValueError: A label is neither −1 nor 1.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Hinge([1, -1]).prox([0.5, 2.0], 1.0)
+        array([1., 1.])
     """
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
@@ -123,7 +140,14 @@ class Hinge(MarginLoss):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Logistic(MarginLoss):
-    """f(x) = Σ log(1 + exp(−labels·x)), for labels −1 and 1."""
+    """f(x) = Σ log(1 + exp(−labels·x)), the loss of logistic regression.
+
+    Args:
+        labels: −1 or 1 for each entry. For labels 0 and 1, pass `2 * labels - 1`.
+
+    Raises:
+        ValueError: A label is neither −1 nor 1.
+    """
 
     smoothness: ClassVar[float] = 0.25
 

@@ -106,8 +106,16 @@ class LocalNorm(Norm):
 class L1(LocalNorm):
     """f(x) = ‖x − b‖₁, real or complex.
 
-    >>> L1().prox([3.0, -0.5], 1.0)
-    array([2., 0.])
+    Args:
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `b` is not finite.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.L1().prox([3.0, -0.5], 1.0)
+        array([2., 0.])
     """
 
     b: Array = data_field("b", 0.0)
@@ -126,7 +134,14 @@ class L1(LocalNorm):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class L2(Norm):
-    """f(x) = ‖x − b‖₂, over all entries."""
+    """f(x) = ‖x − b‖₂, over all entries.
+
+    Args:
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `b` is not finite.
+    """
 
     b: Array = data_field("b", 0.0)
 
@@ -143,7 +158,14 @@ class L2(Norm):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class LInf(Norm):
-    """f(x) = ‖x − b‖∞, the largest modulus of an entry."""
+    """f(x) = ‖x − b‖∞, the largest modulus of an entry.
+
+    Args:
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `b` is not finite.
+    """
 
     b: Array = data_field("b", 0.0)
 
@@ -160,13 +182,21 @@ class LInf(Norm):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class L21(LocalNorm):
-    """f(x) = the sum of the 2-norms of the vectors along `axis`, or along several axes.
+    """f(x) = the sum of the 2-norms of the vectors along an axis.
 
     `L21() @ Gradient(shape)` is the isotropic total variation.
 
-    >>> L21().prox([[0, 3], [0, 4]], 1.0)
-    array([[0. , 2.4],
-           [0. , 3.2]])
+    Args:
+        axis: The axis, or a tuple of axes, that each vector fills.
+
+    Raises:
+        TypeError: `axis` is no integer or tuple of them.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.L21().prox([[0, 3], [0, 4]], 1.0)
+        array([[0. , 2.4],
+               [0. , 3.2]])
     """
 
     axis: int | tuple[int, ...] = axis_field(0)

@@ -32,7 +32,24 @@ from spaces.trust import built_in
 
 
 def LeastSquares(A: MapLike, b: ArrayLike = 0.0) -> Function:
-    """Return ½‖Ax − b‖₂², which is `SquaredL2(b) @ A`. Its prox is a linear solve."""
+    """f(x) = ½‖Ax − b‖₂². Its prox is a linear solve.
+
+    Args:
+        A: A matrix, or anything else that `linear` takes.
+        b: The data, shaped like Ax.
+
+    Returns:
+        `SquaredL2(b) @ A`.
+
+    Raises:
+        ValueError: `b` is not finite, or does not fit the result of `A`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> fit = sp.LeastSquares([[1.0, 0.0], [1.0, 1.0]], [2.0, 1.0])
+        >>> sp.solve(fit + sp.NonNegative()).x.round(2)
+        array([1.5, 0. ])
+    """
     return SquaredL2(b) @ A
 
 
@@ -49,10 +66,19 @@ def _as_square(Q: MapLike) -> LinearMap:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Quadratic(Catalogued):
-    """f(x) = ½⟨x, Qx⟩ + Re⟨c, x⟩, for a self-adjoint Q without negative eigenvalues.
+    """f(x) = ½⟨x, Qx⟩ + Re⟨c, x⟩.
 
-    >>> Quadratic([[2.0, 0.0], [0.0, 1.0]], [1.0, 0.0]).prox([4.0, 4.0], 1.0)
-    array([1., 2.])
+    Args:
+        Q: A self-adjoint matrix or linear map without negative eigenvalues.
+        c: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `Q` is not square, not self-adjoint or not semidefinite, or `c` does not fit.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Quadratic([[2.0, 0.0], [0.0, 1.0]], [1.0, 0.0]).prox([4.0, 4.0], 1.0)
+        array([1., 2.])
     """
 
     Q: LinearMap = attrs.field(converter=_as_square)

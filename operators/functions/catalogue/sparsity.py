@@ -20,10 +20,22 @@ from spaces.trust import built_in
 
 
 def ElasticNet(l1: float = 1.0, l2: float = 1.0) -> Function:
-    """Return f(x) = l1·‖x‖₁ + l2·½‖x‖₂², real or complex.
+    """f(x) = l1·‖x‖₁ + l2·½‖x‖₂², real or complex.
 
-    >>> ElasticNet(1.0, 1.0).prox([3.0, -0.5], 1.0)
-    array([1., 0.])
+    Args:
+        l1: The weight of the norm.
+        l2: The weight of the square.
+
+    Returns:
+        `l1 * L1() + l2 * SquaredL2()`.
+
+    Raises:
+        ValueError: A weight is negative.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.ElasticNet(1.0, 1.0).prox([3.0, -0.5], 1.0)
+        array([1., 0.])
     """
     return as_number(l1, "l1", at_least=0) * L1() + as_number(l2, "l2", at_least=0) * SquaredL2()
 
@@ -31,7 +43,16 @@ def ElasticNet(l1: float = 1.0, l2: float = 1.0) -> Function:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class SparseGroup(Catalogued):
-    """f(x) = l1·‖x‖₁ + l21·(the sum of the 2-norms along `axis`), real or complex."""
+    """f(x) = l1·‖x‖₁ + l21·(the sum of the 2-norms along `axis`), real or complex.
+
+    Args:
+        l1: The weight that makes entries zero.
+        l21: The weight that makes whole groups zero.
+        axis: The axis, or a tuple of axes, that each group fills.
+
+    Raises:
+        ValueError: A weight is negative.
+    """
 
     l1: float = number_field("l1", 1.0, at_least=0)
     l21: float = number_field("l21", 1.0, at_least=0)
@@ -80,8 +101,10 @@ class SparseGroup(Catalogued):
 class L0(Catalogued):
     """f(x) = the number of nonzero entries. It is not convex, so no run with it is certified.
 
-    >>> L0().prox([3.0, -1.0], 1.0)
-    array([3., 0.])
+    Examples:
+        >>> import splitting as sp
+        >>> sp.L0().prox([3.0, -1.0], 1.0)
+        array([3., 0.])
     """
 
     convex: ClassVar[bool] = False
@@ -109,8 +132,16 @@ class L0Ball(Catalogued):
 
     Among entries of equal modulus the projection keeps the first.
 
-    >>> L0Ball(1).prox([1.0, -3.0, 2.0])
-    array([ 0., -3.,  0.])
+    Args:
+        k: The most entries that may be nonzero.
+
+    Raises:
+        ValueError: `k` is negative, or no whole number.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.L0Ball(1).prox([1.0, -3.0, 2.0])
+        array([ 0., -3.,  0.])
     """
 
     k: int = attrs.field(converter=_as_budget)

@@ -46,9 +46,17 @@ def per_matrix(xp: Namespace, step: Array, v: Array) -> Array:
 class NuclearNorm(Norm):
     """f(X) = the sum of the singular values of X − b; for a stack of matrices, of them all.
 
-    >>> NuclearNorm().prox([[3, 0], [0, 1]], 2.0)
-    array([[1., 0.],
-           [0., 0.]])
+    Args:
+        b: A number, or an array shaped like X. A matrix fills the last two axes.
+
+    Raises:
+        ValueError: `b` is not finite.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.NuclearNorm().prox([[3, 0], [0, 1]], 2.0)
+        array([[1., 0.],
+               [0., 0.]])
     """
 
     b: Array = data_field("b", 0.0)

@@ -31,14 +31,28 @@ def TotalVariation(
     tol: float = 1e-8,
     max_iter: int = 20_000,
 ) -> Function:
-    """Return `L21() @ Gradient(shape, axes=axes)`, or with `L1()` if not isotropic, with a prox.
+    """The total variation `L21() @ Gradient(shape)`, with a prox of its own.
 
-    The prox iterates until its duality gap is `tol` times its objective, or at the level of
-    rounding, and warns if `max_iter` comes first. `solve` needs no such iteration: it splits the
-    term. Without `shape` the function takes arrays of any shape.
+    That prox iterates. `solve` needs no such iteration: it splits the term.
 
-    >>> TotalVariation().prox([0.0, 4.0], 0.5)
-    array([0.5, 3.5])
+    Args:
+        shape: The shape of x. Without it the function takes arrays of any shape.
+        isotropic: If false, `L1()` takes the place of `L21()`.
+        axes: The axes along which differences are taken, by default all.
+        tol: The prox stops when its duality gap is this share of its objective, or at the level of
+            rounding.
+        max_iter: The prox warns if it needs more steps than this.
+
+    Returns:
+        The function.
+
+    Raises:
+        ValueError: `tol` or `max_iter` is not positive.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.TotalVariation().prox([0.0, 4.0], 0.5)
+        array([0.5, 3.5])
     """
     tol, max_iter = as_number(tol, "tol", above=0), as_count(max_iter, "max_iter", at_least=1)
     if shape is None:

@@ -35,10 +35,20 @@ from spaces.trust import built_in
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Box(Catalogued):
-    """The indicator of lo ≤ x ≤ hi. Bounds may be arrays, and infinite.
+    """The indicator of lo ≤ x ≤ hi.
 
-    >>> Box(0, 1).prox([-2.0, 0.5, 3.0])
-    array([0. , 0.5, 1. ])
+    Args:
+        lo: The lower bound, a number or an array. It may be `-inf`.
+        hi: The upper bound, which may be `inf`.
+
+    Raises:
+        TypeError: A bound is None or complex.
+        ValueError: `lo` exceeds `hi` somewhere, or their shapes disagree.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Box(0, 1).prox([-2.0, 0.5, 3.0])
+        array([0. , 0.5, 1. ])
     """
 
     lo: Array = data_field("lo", -math.inf, real=True, allow_infinite=True)
@@ -111,14 +121,25 @@ class Box(Catalogued):
 
 
 def NonNegative() -> Function:
-    """Return the indicator of x ≥ 0, which is `Box(0, inf)`."""
+    """The constraint x ≥ 0.
+
+    Returns:
+        `Box(0, inf)`.
+    """
     return Box(0.0, math.inf)
 
 
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Point(Catalogued):
-    """The indicator of x = b. `Point(b) @ L` is the constraint Lx = b."""
+    """The indicator of x = b. `Point(b) @ L` is the constraint Lx = b.
+
+    Args:
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `b` is not finite.
+    """
 
     b: Array = data_field("b", 0.0)
     separable: ClassVar[bool] = True
@@ -157,10 +178,15 @@ class Point(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Simplex(Catalogued):
-    """The indicator of x ≥ 0, Σx = 1: over all entries, or for each vector along `axis`.
+    """The indicator of x ≥ 0 with Σx = 1.
 
-    >>> Simplex().prox([1.0, 0.5, -1.0])
-    array([0.75, 0.25, 0.  ])
+    Args:
+        axis: The axis along which each vector sums to 1. By default all entries together do.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Simplex().prox([1.0, 0.5, -1.0])
+        array([0.75, 0.25, 0.  ])
     """
 
     axis: int | None = None

@@ -26,8 +26,16 @@ from spaces.trust import built_in
 class SquaredL2(Catalogued):
     """f(x) = ½‖x − b‖₂², real or complex.
 
-    >>> SquaredL2([1, 2]).prox([3, 0], 1.0)
-    array([2., 1.])
+    Args:
+        b: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `b` is not finite.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.SquaredL2([1, 2]).prox([3, 0], 1.0)
+        array([2., 1.])
     """
 
     b: Array = data_field("b", 0.0)
@@ -74,7 +82,14 @@ class SquaredL2(Catalogued):
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Linear(Catalogued):
-    """f(x) = Re⟨c, x⟩."""
+    """f(x) = Re⟨c, x⟩.
+
+    Args:
+        c: A number, or an array shaped like x.
+
+    Raises:
+        ValueError: `c` is not finite.
+    """
 
     c: Array = data_field("c")
     separable: ClassVar[bool] = True
