@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spaces.arrays.backend import HOST, Array, Backend, Shape, is_complex, like, shape_of, to_host
+from spaces.arrays.converted import converted
 from spaces.arrays.inputs import as_finite, as_positive, as_shape, broadcasts_to
 from spaces.arrays.opaque import Opaque, OpaqueAxis, opaque_space
 from spaces.arrays.seal import seal, seals_on
@@ -153,7 +154,7 @@ class ArraySpace(Space[Array]):
     def inner(self, x: Array, y: Array) -> float:
         if self.opaque is not None and not isinstance(x, Opaque):
             return self.opaque.inner(x, y)
-        return float(self.pairing(x, y))
+        return float(self.pairing(converted(x, "x"), converted(y, "y")))
 
     def zeros(self) -> Array:
         shape = self.layout.local_shape(self.shape) if self.layout else self.shape

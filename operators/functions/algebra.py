@@ -79,7 +79,7 @@ def subtract(f: Function, other: object) -> Function:
     if isinstance(other, Linear):
         return add(f, derived_from(Linear(-other.c), seals_in(other)))
     if is_number(other):
-        return add(f, -float(other))
+        return add(f, -as_number(other, "the subtracted constant"))
     raise TypeError(
         f"Only a number or a `Linear` term can be subtracted from {f!r}, because other differences "
         "are not convex. For x ↦ f(x − b) write `f.shifted(b)`."
@@ -94,7 +94,8 @@ def shift(f: Function, b: Any) -> Function:
     if isinstance(f, Sum):
         return Sum(tuple(shift(term, b) for term in f.terms))
     if isinstance(f, Composed) and not f.has_prox:  # This form can still be dualised.
-        offset = f.inner.domain.zeros() + b if is_number(b) and f.inner.domain else b
+        is_level = is_number(b) and f.inner.domain
+        offset = f.inner.domain.zeros() + as_number(b, "b") if is_level else b
         outer = made_from(shift(f.outer, f.inner(offset)), f.outer, "the shift `b`", b)
         return Composed(outer, f.inner)
     shifted = Shifted(f, b)

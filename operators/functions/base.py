@@ -26,6 +26,7 @@ from operators.monotone.base import MonotoneOperator
 from spaces import Space
 from spaces.array import gram_space, shape_of_space
 from spaces.arrays.backend import Array, Namespace, Shape, is_complex, namespace, shape_of
+from spaces.arrays.converted import converted
 from spaces.arrays.inputs import BlocksLike, as_positive
 from spaces.arrays.opaque import NeedsArrays, Opaque, opaque_space
 from spaces.caching import cached_property
@@ -131,7 +132,7 @@ class Function(Refillable, abc.ABC):
         """
         x = self._argument(x, "x")
         try:
-            return float(glanced_at(self).value(namespace(x), x))
+            return float(converted(glanced_at(self).value(namespace(x), x)))
         except NeedsWholeArray as refusal:
             refusal.blame(repr(self))
             raise
@@ -233,7 +234,7 @@ class Function(Refillable, abc.ABC):
             return xp.sum(self.entry_values(xp, x))
         if not self._overrides("__call__"):
             raise Unavailable(f"{self!r} has no value. Give its class a `__call__`.")
-        return self(handed_out(x) if isinstance(x, Opaque) else x)
+        return converted(self(handed_out(x) if isinstance(x, Opaque) else x))
 
     def entry_values(self, xp: Namespace, x: Array) -> Array:
         """Define the value as a sum, in a subclass. An array of weights needs this.

@@ -23,6 +23,7 @@ from spaces.arrays.backend import (
     namespace,
     to_host,
 )
+from spaces.arrays.converted import converted
 from spaces.arrays.digest import digest
 from spaces.arrays.inputs import as_finite
 from spaces.arrays.seal import seal
@@ -48,7 +49,8 @@ class Matrix(LinearMap):
     @staticmethod
     def of(source: Any) -> "Matrix":
         """Wrap a dense or sparse matrix, after checking its entries."""
-        matrix = source if is_sparse(source) else as_finite(source, "op")
+        matrix = converted(source, "op")
+        matrix = matrix if is_sparse(matrix) else as_finite(matrix, "op")
         if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(
                 f"`op` has shape {matrix.shape}, but a matrix needs two non-empty axes. To scale "
@@ -108,8 +110,8 @@ class Matrix(LinearMap):
         """Return the matrix and its transpose on the device of `x`, and in its precision."""
         key = x.dtype if type(x) is np.ndarray else (Backend.of(x), dtype_of(x))
         if key not in self.memo:
-            converted = self._on(Backend.of(x), floating(dtype_of(x), is_complex(self.matrix)))
-            self.memo[key] = converted, converted.T
+            matrix = self._on(Backend.of(x), floating(dtype_of(x), is_complex(self.matrix)))
+            self.memo[key] = matrix, matrix.T
         return self.memo[key]
 
     def _converted(self, backend: Backend, dtype: np.dtype) -> Stored | None:

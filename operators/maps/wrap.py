@@ -135,7 +135,7 @@ def _reframe(L: LinearMap, domain: SpaceLike | None, codomain: SpaceLike | None)
                 f"`{name}` has {new.size} entries, but the {name} of {L!r} has {old.size}."
             )
     real = isinstance(domain, ArraySpace) and not domain.is_complex
-    real = real and L.returns_complex(True, adjoint=True) and L.returns_complex(False, False)
+    real = real and L.returns_complex(False, False) and L.returns_complex(True, adjoint=True)
     return _framed(L, _in_place_of(L.domain, source), _in_place_of(L.codomain, target), real)
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard, Union, ru
 import attrs
 import numpy as np
 
+from spaces.arrays.converted import converted, is_converted
 from spaces.arrays.opaque import Opaque, OpaqueAxis
 from spaces.distributed.scattered import Scattered
 
@@ -23,7 +24,6 @@ Stored: TypeAlias = Union[np.ndarray, "sparray"]  # A dense or sparse matrix.
 
 _ON_HOST = (np.ndarray, np.generic, float, int, complex, Scattered, Opaque)
 _PIECE = 2**17
-_DLPACK_CPU = 1
 _NO_CONTEXT = contextlib.nullcontext()
 
 
@@ -51,13 +51,6 @@ class Symbolic:
     def lifted(self, data: Array) -> "Symbolic":
         """Return a number or an array of data as a symbolic array beside this one."""
         raise NotImplementedError
-
-
-def is_converted(value: Any) -> bool:
-    """Say whether `value` is a CPU array of JAX. Those are immutable, so NumPy reads them."""
-    kind = type(value)
-    is_jax = kind.__module__.startswith("jax") and hasattr(kind, "__dlpack_device__")
-    return is_jax and value.__dlpack_device__()[0] == _DLPACK_CPU
 
 
 def is_device_array(value: object) -> bool:
@@ -88,6 +81,8 @@ def dtype_of(value: Array) -> np.dtype:
         return np.dtype(type(value))
     if isinstance(dtype, np.dtype):
         return dtype
+    if is_converted(value):
+        return converted(value).dtype
     return np.dtype(str(dtype).rpartition(".")[2])
 
 
@@ -162,7 +157,7 @@ class Backend:
             return value
         if isinstance(value, Scattered):
             return value.astype(dtype, copy=False)
-        on_host = np.asarray(value, dtype=dtype, order="C")
+        on_host = np.asarray(converted(value), dtype=dtype, order="C")
         return on_host if self.is_host else self.xp.asarray(on_host, device=self.device)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -191,7 +186,7 @@ def to_host(value: Array) -> Array:
     An array that is scattered over MPI ranks stays so.
     """
     if not is_device_array(value):
-        return value if isinstance(value, Scattered) else np.asarray(value)
+        return value if isinstance(value, Scattered) else np.asarray(converted(value))
     if hasattr(value, "get"):
         return value.get()
     default = namespace(value).__array_namespace_info__().default_device()
@@ -216,7 +211,7 @@ def copy(value: Array) -> Array:
         return value.copy()
     backend = Backend.of(value)
     with backend.selected():
-        return backend.xp.asarray(value, copy=True)
+        return backend.xp.asarray(converted(value), copy=True)
 
 
 def extremes(value: Array) -> tuple[float, float]:

@@ -16,12 +16,14 @@ from spaces.arrays.backend import (
     stored_values,
     to_host,
 )
+from spaces.arrays.converted import converted
 
 _SAMPLE, _DEVICE_SAMPLE, _PIECE = 2**10, 2**16, 2**15
 
 
 def digest(array: Array) -> int:
     """Return a checksum of a dense or sparse array: of every bit, if it is on the host."""
+    array = converted(array)
     if is_sparse(array):
         return hash(tuple(map(digest, _canonical_parts(array))))
     if is_device_array(array):
@@ -38,6 +40,7 @@ def digest(array: Array) -> int:
 
 def sample_digest(array: Array) -> int:
     """Return a checksum of about a thousand entries; 0 where even those are costly to read."""
+    array = converted(array)
     entries = stored_values(array) if is_sparse(array) else array
     if not isinstance(entries, np.ndarray) or entries.dtype == object:
         return 0

@@ -23,6 +23,7 @@ from spaces.arrays.backend import (
     largest_magnitude,
     shape_of,
 )
+from spaces.arrays.converted import converted, is_converted
 from spaces.arrays.opaque import Opaque, opaque_space
 from spaces.distributed.scattered import imported, is_distributed, layout_of
 
@@ -61,6 +62,9 @@ def _as_numpy(value: Any, name: str) -> Array:
             f"`{name}` is a masked array, and its hidden entries would be read as data. Fill them "
             f"(`{name}.filled(0)`) and give them zero weight, or leave them out with a mask map."
         )
+    value = converted(value, name)
+    if isinstance(value, (list, tuple)) and any(map(is_converted, value)):
+        value = [converted(part, name) for part in value]
     if is_sparse(value):
         value = value.toarray()
     try:
@@ -127,6 +131,7 @@ def as_number(
     value: Any, name: str, *, above: float = -math.inf, at_least: float = -math.inf
 ) -> float:
     """Return a finite Python float within the given bounds."""
+    value = converted(value, name)
     if not is_number(value):
         raise TypeError(f"`{name}` must be a real number, not {wrong_kind(value)}")
     number = float(value)
@@ -149,7 +154,9 @@ def as_count(value: object, name: str, *, at_least: int = 0) -> int:
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    """Say whether `value` is a real scalar of Python or NumPy."""
+    """Say whether `value` is a real scalar of Python, NumPy, JAX or PyTorch."""
+    if is_converted(value):
+        return shape_of(value) == () and is_number(converted(value, "a number"))
     if isinstance(value, np.ndarray):
         return value.shape == () and value.dtype.kind in "iuf"
     return isinstance(value, (float, numbers.Real))

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from spaces.arrays.backend import Array, is_device_array, is_sparse, shape_of
+from spaces.arrays.converted import converted, is_converted, is_tensor
 from spaces.arrays.digest import digest, sample_digest
 from spaces.distributed.scattered import Scattered, is_distributed, layout_of, stacked_parts
 from spaces.distributed.team import ALONE, Team
@@ -73,7 +74,9 @@ def seal_of(name: str, given: object, kept: Array) -> ArraySeal:
     """Return a seal on what the user has `given`, of which the library has `kept` this array."""
     own = _writable_parts(kept)
     parts = _writable_parts(given) or own
-    shared = len(parts) == 1 and _is_same_memory(parts[0], own[0])
+    shared = len(parts) == 1 and _is_same_memory(converted(parts[0]), own[0])
+    if shared and is_tensor(given):  # A pickle would part the tensor from its view.
+        parts = own
     layout = layout_of(kept)
     return ArraySeal.of(name, not shared, parts, layout.team if layout else ALONE)
 
@@ -87,7 +90,7 @@ def seal(owner: object, name: str, given: object, kept: Array) -> None:
 def is_array(value: object) -> bool:
     """Say whether `value` is a dense, sparse or scattered array."""
     dense = isinstance(value, (np.ndarray, Scattered)) or is_device_array(value)
-    return dense or is_sparse(value)
+    return dense or is_converted(value) or is_sparse(value)
 
 
 def _writable_parts(value: object) -> tuple[Array, ...]:
@@ -96,6 +99,8 @@ def _writable_parts(value: object) -> tuple[Array, ...]:
         return (value.local,)
     if is_distributed(value):
         return tuple(part.local_array for part in stacked_parts(value) or [value])
+    if is_converted(value):
+        return (value,) if is_tensor(value) else ()
     return (value,) if is_array(value) else ()
 
 

@@ -23,6 +23,7 @@ from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms, accumulate
 from operators.maps.scalings import is_scaling, scaling_entries, scaling_range
 from spaces.arrays.backend import Array, Namespace, Shape
+from spaces.arrays.converted import converted
 from spaces.arrays.inputs import BlocksLike
 from spaces.caching import cached_property
 from spaces.trust import built_in
@@ -51,7 +52,8 @@ class Sum(Function, Composite):
     def __call__(self, x: BlocksLike) -> float:
         # A constant has no argument to check, and may stand beside terms that take a tuple.
         return sum(
-            term.level if isinstance(term, Constant) else float(term(x)) for term in self.terms
+            term.level if isinstance(term, Constant) else float(converted(term(x)))
+            for term in self.terms
         )
 
     def expanded(self, shape: Shape) -> Function:

@@ -10,7 +10,7 @@ import numpy as np
 from operators.maps.base import LinearMap
 from operators.maps.foreign.matvec import Foreign
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, Shape, namespace
+from spaces.arrays.backend import Array, Shape, is_complex, namespace
 from spaces.arrays.inputs import as_array
 
 FunctionPair: TypeAlias = tuple[Callable[[Array], Array], Callable[[Array], Array]]
@@ -64,7 +64,14 @@ def from_pair(pair: Any, domain: object) -> LinearMap:
 
 
 def _call(function: Callable[[Array], Array], name: str, v: Array, of: Shape, to: Shape) -> Array:
-    result = _as_array(function(namespace(v).reshape(v, of)), name)
+    try:
+        returned = function(namespace(v).reshape(v, of))
+    except RuntimeError as error:
+        if not is_complex(v):
+            raise
+        # PyTorch refuses mixed types in this way. On a `TypeError`, `Foreign` passes real parts.
+        raise TypeError(f"The {name} function failed on a complex array: {error}") from error
+    result = _as_array(returned, name)
     if (shape := tuple(result.shape) or (1,)) != to:
         raise ValueError(
             f"The {name} function returned shape {shape} for an array of shape {of}, but must "
