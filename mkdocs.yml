@@ -13,6 +13,7 @@ nav:
       - maps.md
       - solving.md
       - methods.md
+      - derivatives.md
       - bregman.md
       - manifolds.md
       - extending.md

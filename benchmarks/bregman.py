@@ -53,6 +53,11 @@ def normalise(logarithm):
     return x / total, logarithm - np.log(total)
 
 
+def polar_adjoint(xp, x, y):
+    w = xp.exp(1j * x[1]) * y
+    return xp.stack([w.real, -x[0] * w.imag])
+
+
 # A case returns the method, its start, and a generator of the plain loop's primal iterates.
 
 
@@ -85,12 +90,12 @@ def mri(n=256):
 
     def loop():
         x = np.array(module.zero_filled(b))
-        y, p, signal = np.zeros_like(b), gradient(0 * x), module.polar(x)
+        y, p, signal = np.zeros_like(b), gradient(0 * x), module.polar(np, x)
         radii = np.array([0.02, 0.01])[:, None, None]
         while True:
-            slope = module.polar_adjoint(x, np.fft.ifft2(mask * y, norm="ortho"))
+            slope = polar_adjoint(np, x, np.fft.ifft2(mask * y, norm="ortho"))
             new = x - 0.25 * (slope + gradient_adjoint(p))
-            ahead = module.polar(new)
+            ahead = module.polar(np, new)
             y = (y + 0.25 * (mask * np.fft.fft2(2 * ahead - signal, norm="ortho") - b)) / 1.25
             p = project(p + 0.25 * gradient(2 * new - x), radii)
             x, signal = new, ahead
@@ -105,10 +110,10 @@ def tensors(n=128):
 
     def loop():
         u, y, p = np.zeros_like(b), np.zeros_like(b), gradient(0 * b)
-        signal = module.signals(u)
+        signal = module.signals(np, u)
         while True:
-            new = u - 0.25 * (module.signals_adjoint(u, y) + gradient_adjoint(p))
-            ahead = module.signals(new)
+            new = u - 0.25 * (gradient_adjoint(p) - np.tensordot(module.DESIGN.T, signal * y, 1))
+            ahead = module.signals(np, new)
             y = (y + 0.25 * (2 * ahead - signal - b)) / 1.25
             p = project(p + 0.25 * gradient(2 * new - u), 0.03, axis=(0, 1))
             u, signal = new, ahead

@@ -5,7 +5,12 @@ from operators.functions.calculus.envelopes import infimal_convolution, moreau_e
 from operators.functions.calculus.separable import SeparableSum
 from operators.functions.catalogue.affine import AffineSet, HalfSpace, Slab
 from operators.functions.catalogue.balls import L1Ball, L2Ball, LInfBall, NuclearBall
-from operators.functions.catalogue.callables import from_denoiser, from_prox, from_pyproximal
+from operators.functions.catalogue.callables import (
+    from_denoiser,
+    from_prox,
+    from_pyproximal,
+    from_value,
+)
 from operators.functions.catalogue.cones import SecondOrderCone, SemidefiniteCone
 from operators.functions.catalogue.distances import Distance, SquaredDistance
 from operators.functions.catalogue.divergences import KL, LogBarrier, NegativeEntropy
@@ -110,6 +115,7 @@ __all__ = [
     "from_prox",
     "from_pyproximal",
     "from_resolvent",
+    "from_value",
     "infimal_convolution",
     "linear",
     "linear_monotone",

@@ -28,12 +28,8 @@ def packed(tensors):
 DESIGN = packed(DIRECTIONS[:, :, None] * DIRECTIONS[:, None, :]).T
 
 
-def signals(u):
-    return np.exp(-np.tensordot(DESIGN, u, 1))
-
-
-def signals_adjoint(u, y):
-    return -np.tensordot(DESIGN.T, signals(u) * y, 1)
+def signals(xp, u):
+    return xp.exp(-xp.tensordot(DESIGN, u, 1))
 
 
 def measure(n):
@@ -43,7 +39,7 @@ def measure(n):
     along = np.stack([-i, j, 0 * i], axis=-1) / radius[..., None]
     fibres = 0.4 * np.eye(3) + 1.6 * along[..., :, None] * along[..., None, :]
     u = packed(np.where((abs(radius - 0.7) < 0.22)[..., None, None], fibres, 0.9 * np.eye(3)))
-    return u, signals(u) + 0.06 * np.random.default_rng(0).normal(size=u.shape)
+    return u, signals(np, u) + 0.06 * np.random.default_rng(0).normal(size=u.shape)
 
 
 def log_linear(data):
@@ -51,7 +47,7 @@ def log_linear(data):
 
 
 def method(data):
-    fit = sp.SquaredL2(data) @ sp.NonlinearMap(signals, signals_adjoint)
+    fit = sp.SquaredL2(data) @ sp.NonlinearMap(signals, traced=True)
     tv = sp.L21(axis=(0, 1)) @ sp.Gradient(data.shape, axes=(1, 2))
     return sp.nl_pdps(fit + 0.03 * tv, tau=0.25, sigma=0.25)
 

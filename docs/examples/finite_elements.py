@@ -20,9 +20,6 @@ class LogCosh(sp.Function):
     def entry_values(self, xp, u):
         return xp.abs(u) + xp.log1p(xp.exp(-2 * xp.abs(u))) - np.log(2)
 
-    def gradient_formula(self, xp, u):
-        return xp.tanh(u)
-
 
 def discretised(refinements):
     """Return the mesh, its inner nodes, the energy on them, and the matrix of the H¹ inner product."""

@@ -20,14 +20,11 @@ STAGES = ((0.01, 1e-4, 1500), (0.003, 1e-5, 2000), (0.001, 2e-6, 2000))
 
 
 def method(image, gamma, tau, sigma, isotropic):
-    def slope(xp, d, y):
-        return 2 * (1 - (xp.sum(d * y, axis=0) if isotropic else d * y))
+    def value(xp, d, y):
+        t = xp.sum(d * y, axis=0) if isotropic else d * y
+        return xp.sum(2 * t - t**2)
 
-    K = sp.Coupling(
-        grad_x=lambda xp, d, y: slope(xp, d, y) * y,
-        grad_y=lambda xp, d, y: slope(xp, d, y) * d,
-        traced=True,
-    ).at(sp.Gradient(image.shape))
+    K = sp.Coupling(value=value, traced=True).at(sp.Gradient(image.shape))
     saddle = sp.SaddleProblem(f=sp.SquaredL2(image) / ALPHA, K=K, g_conj=gamma * sp.SquaredL2())
     return sp.modified_pdps(saddle, tau=tau, sigma=sigma)
 

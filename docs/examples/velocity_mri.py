@@ -32,18 +32,13 @@ def zero_filled(data):
     return np.abs(image), -np.angle(image)
 
 
-def polar(x):
-    return x[0] * np.exp(-1j * x[1])
-
-
-def polar_adjoint(x, y):
-    w = np.exp(1j * x[1]) * y
-    return np.stack([w.real, -x[0] * w.imag])
+def polar(xp, x):
+    return x[0] * xp.exp(-1j * x[1])
 
 
 def method(mask, data):
     r, phi = sp.unknowns(data.shape, data.shape)
-    signal = sp.NonlinearMap(polar, polar_adjoint) @ sp.stack([r, phi])
+    signal = sp.NonlinearMap(polar, traced=True) @ sp.stack([r, phi])
     tv = sp.L21() @ sp.Gradient(data.shape)
     fit = sp.SquaredL2(data) @ (sp.Mask(mask) @ sp.FFT(data.shape) @ signal)
     return sp.nl_pdps(fit + 0.02 * tv @ r + 0.01 * tv @ phi, tau=0.25, sigma=0.25)

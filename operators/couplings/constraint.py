@@ -49,7 +49,7 @@ class Constraint:
 
     @property
     def _takes_pair(self) -> bool:
-        return self.map.inner.domain is None and self.map.inner.terms == {(): 1.0}
+        return self.map.is_bare
 
     @cached_property
     def term(self) -> Term:

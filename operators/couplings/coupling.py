@@ -1,12 +1,13 @@
 """`Coupling`: the smooth function K(x, y) that joins the two sides of a saddle problem."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
 import attrs
 from numpy.typing import ArrayLike
 
-from operators.couplings.kernel import Formula, GeneralKernel, constant
+from operators.couplings.kernel import Formula, GeneralKernel, constant, derived, differentiable
 from operators.couplings.terms import DUAL, PRIMAL, Form, Term, composed
 from operators.maps.base.linear_map import MapLike
 from operators.maps.blocks import parts_of
@@ -29,14 +30,33 @@ class HasCoupling:
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Coupling:
-    """K(x, y), by its gradients `grad_x(x, y)` and `grad_y(x, y)`: `K + K2`, `c * K`, `K.at(L)`.
+    """A smooth real function K(x, y), known by its value or by its two gradients.
 
-    With `traced=True` the functions take the array namespace first, as `grad_x(xp, x, y)`, and
-    fuse if they use only its pointwise operations. `value` serves `check_derivative`.
+    Couplings add and scale, and `K.at(L, M)` puts linear maps before them.
 
-    The rest are optional declarations for certificates and default steps: `lipschitz` is a
-    Lipschitz constant of the whole gradient, and `lipschitz_y` one of `grad_y(x, ·)`.
-    `affine_in_y`, which a run verifies, spares the modified methods an evaluation.
+    Args:
+        grad_x: `grad_x(x, y)` returns the gradient in x, in the Euclidean inner product.
+        grad_y: `grad_y(x, y)` returns the gradient in y.
+        value: `value(x, y)` returns the number K(x, y). With `traced=True`, a gradient that is left
+            out is derived from it. `check_derivative` compares the others with it.
+        traced: Whether the functions take the array namespace first, as in `value(xp, x, y)`. They
+            may then fuse.
+        affine_in_y: Declares K affine in y, which spares the modified methods an evaluation. A run
+            verifies it.
+        convex_concave: Declares K convex in x and concave in y, for certificates.
+        lipschitz: A Lipschitz constant of the whole gradient, for certificates and default steps.
+        lipschitz_y: A Lipschitz constant of `grad_y(x, ·)`, likewise.
+
+    Raises:
+        TypeError: A gradient is missing, and there is no traced `value`; or, on first use, `value`
+            cannot be differentiated.
+        ValueError: A constant is negative; or, on first use, one is declared for a `value` in
+            which a kink is found.
+
+    Examples:
+        >>> K = Coupling(value=lambda xp, x, y: xp.sum(xp.sin(x) * y - y**2), traced=True)
+        >>> K + 2 * K
+        Coupling(2 terms)
     """
 
     terms: tuple[Term, ...]
@@ -46,8 +66,8 @@ class Coupling:
 
     def __init__(
         self,
-        grad_x: Callable[..., Any],
-        grad_y: Callable[..., Any],
+        grad_x: Callable[..., Any] | None = None,
+        grad_y: Callable[..., Any] | None = None,
         *,
         value: Callable[..., Any] | None = None,
         traced: bool = False,
@@ -56,14 +76,36 @@ class Coupling:
         lipschitz: float | None = None,
         lipschitz_y: float | None = None,
     ) -> None:
+        given = {"`grad_x`": grad_x, "`grad_y`": grad_y}
+        missing = [name for name, function in given.items() if function is None]
+        whole = None if value is None else Formula(value, "`value` of the coupling", traced)
+        source = None
+        if missing and whole is None:
+            raise TypeError(
+                f"{missing[0]} of the coupling must be a function. To have it derived, pass "
+                "`value=lambda xp, x, y: ...` and `traced=True`."
+            )
+        if missing and whole is not None:
+            declared = {"lipschitz": lipschitz, "lipschitz_y": lipschitz_y}
+            source = differentiable(whole, missing[0], declared)
+            whole = derived(source.total, whole.label)
+
+        def gradient(position: int, name: str) -> Formula:
+            label = f"{name} of the coupling"
+            if (function := given[name]) is not None:
+                return Formula(function, label, traced)
+            assert source is not None
+            return derived(functools.partial(source.gradient, position), label)
+
         kernel = GeneralKernel(
-            Formula(grad_x, "`grad_x` of the coupling", traced),
-            Formula(grad_y, "`grad_y` of the coupling", traced),
-            None if value is None else Formula(value, "`value` of the coupling", traced),
+            gradient(0, "`grad_x`"),
+            gradient(1, "`grad_y`"),
+            whole,
             affine_in_y,
             convex_concave,
             constant(lipschitz, "lipschitz"),
             constant(lipschitz_y, "lipschitz_y"),
+            source if grad_y is None else None,
         )
         term = Term(kernel, {(): Identity()}, {(): Identity()})
         self.__attrs_init__((term,), frozenset((PRIMAL, DUAL)))
@@ -80,8 +122,8 @@ class Coupling:
             return sum(parts[1:], parts[0])
         if callable(K) and not is_operator(K):
             raise TypeError(
-                "`K` is a plain function. Give its gradients to `Coupling`, or its value and the "
-                "adjoint of its derivative to `NonlinearMap`."
+                "`K` is a plain function. Give it to `Coupling` as its `value`, or to "
+                "`NonlinearMap`."
             )
         entries, rows, columns = parts_of(
             scaling(K, "K") if is_number(K) else linear(cast(MapLike, K)), {}

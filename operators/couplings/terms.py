@@ -12,8 +12,11 @@ from operators.couplings.kernel import Kernel, MapKernel
 from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap
 from operators.maps.blocks import parts_of
+from operators.maps.scalings import Identity
+from operators.maps.wrap import linear, to_euclidean
 from operators.pieces import IDLE, Field, FieldEntry, Piece
 from spaces import ArraySpace
+from spaces.array import is_euclidean
 from spaces.arrays.backend import Array, Backend, dtype_of, largest_magnitude, shape_of
 from spaces.graph.primitives import inner
 from spaces.product import Path
@@ -89,6 +92,18 @@ def argument(side: Side, blocks: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
+def into_plain(L: LinearMap) -> LinearMap:
+    """Return `L` as a map into a Euclidean space, which is where a kernel's gradients hold."""
+    return L if is_euclidean(L.codomain) else to_euclidean(L.codomain) @ L
+
+
+def from_plain(L: LinearMap) -> LinearMap:
+    """Return `L` as a map from a Euclidean space."""
+    if is_euclidean(L.domain):
+        return L
+    return L @ linear(Identity(L.domain.shape), codomain=L.domain)
+
+
 def composed(side: Side, L: LinearMap) -> Side:
     """Return the side that applies `L` first."""
     entries, rows, _ = parts_of(L, dict.fromkeys(side))
@@ -100,7 +115,7 @@ def composed(side: Side, L: LinearMap) -> Side:
     result: Side = {}
     for (row, column), entry in entries.items():
         if row in side:
-            result[column] = side[row] @ entry + result.get(column, 0)
+            result[column] = side[row] @ into_plain(entry) + result.get(column, 0)
     return result
 
 

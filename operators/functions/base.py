@@ -17,6 +17,7 @@ from operators.foundation.changes import Refillable, glanced_at, made_from
 from operators.foundation.data import Datum, Role, Sizes, attribute_data
 from operators.foundation.display import call_text
 from operators.foundation.formulas import Unavailable, run_formula
+from operators.functions.differentiation.differentiable import Differentiable
 from operators.functions.helpers.arithmetic import pairing
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
@@ -34,7 +35,7 @@ from spaces.distributed.layout import NeedsWholeArray
 from spaces.graph.routine import Author, Routine, handed_out
 from spaces.handover import returned, taken
 from spaces.hooks import Hook
-from spaces.trust import built_in, is_built_in, overrides
+from spaces.trust import built_in, built_in_base, is_built_in, overrides
 
 
 @built_in
@@ -45,8 +46,8 @@ class Function(Refillable, abc.ABC):
     or an array, and is not negative.
 
     To write your own, subclass it with `__call__` and `formula`. A formula that never branches on
-    values is traced and fused; any other runs as it is between kernels. A subclass may set the
-    attributes below.
+    values is traced and fused; any other runs as it is between kernels. A subclass with a value
+    and no prox counts as smooth, and its gradient is derived. It may set the attributes below.
 
     Attributes:
         convex: True by default. Without it no run is certified, and the term is not dualised.
@@ -270,6 +271,8 @@ class Function(Refillable, abc.ABC):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         """Define the gradient, in a subclass. With `smoothness`, steps can be chosen for it.
 
+        Without it, the gradient of a subclass that has no prox is derived from its value.
+
         Args:
             xp: The array namespace, to use in place of `np`.
             x: The argument, perhaps a symbolic array.
@@ -277,7 +280,14 @@ class Function(Refillable, abc.ABC):
         Returns:
             ∇f(x).
         """
-        raise Unavailable(f"{self!r} has no gradient.")
+        if not self.has_only_value:
+            raise Unavailable(f"{self!r} has no gradient.")
+        if "differentiable" not in self.memo:
+            label = f"the value of {self!r}"
+            constant = None if self.smoothness is None else "smoothness"
+            source = Differentiable(self.value, label, "`gradient_formula(xp, x)`", constant)
+            self.memo["differentiable"] = source
+        return self.memo["differentiable"].gradient(0, x)
 
     def conjugate_value(self, xp: Namespace, y: Array) -> float:
         """Define the value of the conjugate, in a subclass. The duality gap needs it.
@@ -396,7 +406,15 @@ class Function(Refillable, abc.ABC):
     @property
     def has_gradient(self) -> bool:
         """Whether the function is differentiable, with a formula for its gradient."""
-        return self._overrides("gradient_formula")
+        return self._overrides("gradient_formula") or self.has_only_value
+
+    @property
+    def has_only_value(self) -> bool:
+        """Whether a user's class leaves its gradient to be derived. One with a prox may have none."""
+        kind: type = type(self)
+        if built_in_base(kind) is not Function or self.has_prox or self.is_indicator:
+            return False
+        return any(map(self._overrides, ("value", "entry_values", "__call__")))
 
     @property
     def has_conjugate_gradient(self) -> bool:

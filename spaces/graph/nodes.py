@@ -188,9 +188,11 @@ class Graph:
             return self.node(Op.NUMBER, (), (), self.real, float(value))
         if isinstance(value, Symbolic):
             return cast(Node, value.bare)
-        if isinstance(value, (complex, list)):
+        if isinstance(value, list):
             value = np.asarray(value)
-        key = "constant", id(value)  # The node keeps the array, and so its id, alive.
+        key: Hashable = "constant", id(value)  # The node keeps the array, and so its id, alive.
+        if isinstance(value, complex):
+            key, value = ("complex", value), np.asarray(value)
         if key in self._known:
             return self._known[key]
         kind = str(getattr(value, "dtype", "")).rpartition(".")[2]
@@ -336,6 +338,15 @@ def ancestors(roots: Iterable[Node]) -> list[Node]:
                 seen[arg] = None
                 pending.append(arg)
     return sorted(seen, key=_index_of)
+
+
+def dependants(nodes: Iterable[Node], sources: Iterable[Node]) -> set[Node]:
+    """Return `sources`, and what depends on them among `nodes`, which come after their arguments."""
+    found = set(sources)
+    for node in nodes:
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
 
 
 def substitute(roots: list[Node], replacements: dict[Node, Node]) -> list[Node]:

@@ -82,11 +82,15 @@ class Symbol(Symbolic):
     __eq__, __ne__ = _method(np.equal), _method(np.not_equal)  # type: ignore[assignment]
 
     def copy(self) -> "Symbol":
-        return Symbol(self.node)
+        return self.beside(self.node)
+
+    def beside(self, node: Node) -> "Symbol":
+        """Return a symbol of this kind for another node."""
+        return Symbol(node)
 
     def __getitem__(self, index: object) -> "Symbol":
         self._has_views = True
-        return Symbol(self.node[index])
+        return self.beside(self.node[index])
 
     def __array_namespace__(self, api_version: str | None = None) -> Namespace:
         return np
@@ -127,12 +131,12 @@ class Symbol(Symbolic):
         if name == "copy":
             return self.copy()
         if name == "power":
-            return Symbol(lift(first) ** last)
+            return self.beside(lift(first) ** last)
         if name == "norm" and len(args) == 1:
-            return Symbol(xp.sqrt(inner(first, first)))
+            return self.beside(xp.sqrt(inner(first, first)))
         if name in ("vdot", "dot", "matmul"):
-            return Symbol(_product(first, last, lift, flat=name == "vdot"))
-        return Symbol(lift(getattr(xp, _RENAMED.get(name, name))(*args, **options)))
+            return self.beside(_product(first, last, lift, flat=name == "vdot"))
+        return self.beside(lift(getattr(xp, _RENAMED.get(name, name))(*args, **options)))
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         what = "reads the values of an array" if self.shape else "needs a plain number"

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from operators import Function
+from operators.functions.calculus.derived import unscaled
 from operators.functions.calculus.sums import summands
 from operators.functions.catalogue.likelihood import with_gradient
 from operators.inclusion.inference import UnknownShape
 from operators.metrics.base import Metric
+from operators.metrics.generator import Generator
 from operators.metrics.generators import Entropy
 from spaces.arrays.inputs import BlocksLike
+from spaces.trust import overrides
 from splitting.certificates.certificate import SAFETY
 from splitting.certificates.ellipticity import Ellipticity
 from splitting.combinators.nonlinear.adaptive import Adaptive
@@ -187,7 +190,7 @@ def bregman_forward_backward(
     name = "bregman_forward_backward"
     if isinstance(problem, Function):
         terms = [with_gradient(term) for term in summands(problem)]
-        sides = ([t for t in terms if t.has_gradient == smooth] for smooth in (False, True))
+        sides = ([t for t in terms if _by_gradient(t, J) == smooth] for smooth in (False, True))
         f, h = (sum(side[1:], side[0]) if side else None for side in sides)
         problem = Problem(f=f, h=h)
     problem = Problem.of(problem)
@@ -198,6 +201,15 @@ def bregman_forward_backward(
         return proximal_point(A, stepped(J, tau, "J"), forward=B)
 
     return _with_steps(build, build, checked(tau, "tau"), 1.0, backtrack)
+
+
+def _by_gradient(term: Function, J: Metric | None) -> bool:
+    """Say whether a term is smooth. A bare value may be meant for the generator's own prox."""
+    f, _ = unscaled(term)
+    is_bare = f.has_only_value and f.smoothness is None
+    if is_bare and isinstance(J, Generator) and overrides(type(J), Generator, "prox"):
+        return J.relative_smoothness(f) is not None
+    return term.has_gradient
 
 
 def mirror_descent(

@@ -102,6 +102,13 @@ def methods(backend, dtype):
             sp.Problem(fit, sp.from_resolvent(lambda v, t: v / (1 + t)), G)
         ),
         "entropy": lambda: sp.pdbs(game, J_x=sp.Entropy(), J_y=sp.Entropy()),
+        "derived": lambda: sp.nl_pdps(
+            fit
+            + fit @ sp.NonlinearMap(lambda xp, x: xp.sin(x) * b + G.H(G(x) ** 2), traced=True)
+            + sp.from_value(lambda xp, x: xp.sum(xp.maximum(x - b, 0) ** 2), smoothness=2),
+            tau=0.1,
+            sigma=0.1,
+        ),
         "nonlinear": lambda: sp.nl_pdps(fit + fit @ square, tau=0.2, sigma=0.2),
         # These decide on the host between stopping checks, from a few scalars.
         "default": lambda: sp.default_method(fit @ K + tv + box),

@@ -1,6 +1,5 @@
-"""Functions that are known by a callable: a prox, a PyProximal operator or a denoiser."""
+"""Functions that are known by a callable: a prox, a value, a PyProximal operator or a denoiser."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
@@ -11,9 +10,12 @@ import numpy as np
 from operators.foundation.bounds import Origin
 from operators.foundation.formulas import Unavailable
 from operators.functions.base import Catalogued, Function
+from operators.functions.differentiation.differentiable import Differentiable
+from operators.functions.helpers.arguments import accepts
 from operators.functions.helpers.arithmetic import common_step
 from operators.monotone.callables import name_of
 from spaces.arrays.backend import Array, Namespace, namespace, shape_of
+from spaces.arrays.inputs import as_number
 from spaces.graph.routine import Author, Routine, handed_out
 from spaces.trust import built_in
 
@@ -109,11 +111,82 @@ def from_prox(
     """
     if isinstance(prox, PyProximalOperator) and value is None:
         return from_pyproximal(prox, convex=None if convex else False)
-    if not _accepts(prox, 2) or isinstance(prox, PyProximalOperator):
+    if not accepts(prox, 2) or isinstance(prox, PyProximalOperator):
         raise TypeError("`prox` must be a callable that takes `(v, step)` and returns an array.")
-    if value is not None and not _accepts(value, 1):
+    if value is not None and not accepts(value, 1):
         raise TypeError("`value` must be a callable that takes `x` and returns a number.")
     return Given(_label("from_prox", prox, name), prox, value, bool(convex), bool(separable))
+
+
+@built_in
+@attrs.frozen(eq=False, repr=False)
+class FromValue(Catalogued):
+    """A smooth function whose gradient is derived from a user's formula for its value."""
+
+    name: str
+    source: Differentiable
+    convex: bool
+    smoothness: float | None
+    strong_convexity: float
+
+    def value(self, xp: Namespace, x: Array) -> float:
+        return self.source.total(x)
+
+    def gradient_formula(self, xp: Namespace, x: Array) -> Array:
+        return self.source.gradient(0, x)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin.DECLARED
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def from_value(
+    value: Callable[[Namespace, Array], Array],
+    *,
+    smoothness: float | None = None,
+    convex: bool = False,
+    strong_convexity: float = 0.0,
+    name: str | None = None,
+) -> Function:
+    """Return the smooth function with this value. Its gradient is derived, and fuses.
+
+    Nothing else is derived: certificates take your word for the constants, and have none without.
+
+    Args:
+        value: `value(xp, x)` returns one real number, computed with the array namespace `xp`.
+        smoothness: A Lipschitz constant of the gradient, from which steps are chosen.
+        convex: Whether the function is convex.
+        strong_convexity: Its modulus of strong convexity. A positive one implies `convex`.
+        name: What `explain` calls it.
+
+    Returns:
+        A function with a value and a gradient, and no prox.
+
+    Raises:
+        TypeError: `value` does not take `(xp, x)`; or, on first use, it cannot be differentiated.
+        ValueError: The constants are negative or contradict each other; or, on first use,
+            `smoothness` is declared for a `value` in which a kink is found.
+
+    Examples:
+        >>> cauchy = from_value(lambda xp, x: xp.sum(xp.log1p(x**2)), smoothness=2)
+        >>> cauchy.gradient([1.0, 3.0])
+        array([1. , 0.6])
+    """
+    if not callable(value) or not accepts(value, 2) or isinstance(value, np.ufunc):
+        raise TypeError(
+            "`value` must be a callable that takes `(xp, x)` and returns a number, as "
+            "`lambda xp, x: xp.sum(xp.exp(x))` does."
+        )
+    modulus = as_number(strong_convexity, "strong_convexity", at_least=0)
+    if smoothness is not None:
+        smoothness = as_number(smoothness, "smoothness", at_least=modulus)
+    label = _label("from_value", value, name)
+    by_hand = "a subclass of `Function` with a `gradient_formula`"
+    source = Differentiable(value, label, by_hand, None if smoothness is None else "smoothness")
+    return FromValue(label, source, bool(convex) or modulus > 0, smoothness, modulus)
 
 
 def from_pyproximal(op: _HasProx, *, convex: bool | None = None) -> Function:
@@ -164,25 +237,14 @@ def from_denoiser(denoiser: Callable[..., Array], *, name: str | None = None) ->
     sigma². A denoiser is in general no prox, so a run with it is never certified.
     `name` is shown by `explain`.
     """
-    takes_level = not _accepts(denoiser, 1)
-    if takes_level and not _accepts(denoiser, 2):
+    takes_level = not accepts(denoiser, 1)
+    if takes_level and not accepts(denoiser, 2):
         raise TypeError("`denoiser` must be a callable that takes `v`, or `(v, sigma)`.")
 
     def prox(v: Array, step: float) -> Array:
         return denoiser(v, math.sqrt(step)) if takes_level else denoiser(v)
 
     return Given(_label("from_denoiser", denoiser, name), prox, None, convex=False)
-
-
-def _accepts(function: Any, count: int) -> bool:
-    """Say whether `function` can be called with this many arguments, as far as one can tell."""
-    try:
-        inspect.signature(function).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:  # Compiled code may have no signature.
-        pass
-    return True
 
 
 def _label(maker: str, function: object, name: str | None) -> str:

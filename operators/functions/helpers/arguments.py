@@ -1,5 +1,6 @@
 """Fields for the data of a function, checked when the function is made."""
 
+import inspect
 import operator
 from typing import Any
 
@@ -44,3 +45,14 @@ def axis_field(default: object) -> Any:
             ) from None
 
     return attrs.field(default=default, converter=convert)
+
+
+def accepts(function: Any, count: int) -> bool:
+    """Say whether `function` can be called with this many arguments, as far as one can tell."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # Compiled code may have no signature.
+        pass
+    return True

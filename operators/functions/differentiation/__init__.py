@@ -1,0 +1,1 @@
+"""Derivatives of a user's formula, found from its value alone."""
