@@ -135,6 +135,12 @@ class FromValue(Catalogued):
     def gradient_formula(self, xp: Namespace, x: Array) -> Array:
         return self.source.gradient(0, x)
 
+    def resolve(self, v: Array, step: Array) -> Array:
+        raise Unavailable(
+            f"{self!r} has only a value and a gradient, and no prox. Use it as a smooth term, or "
+            "give its prox to `from_prox`."
+        )
+
     @property
     def origin(self) -> Origin:
         return Origin.DECLARED

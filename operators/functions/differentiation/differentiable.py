@@ -157,7 +157,7 @@ class Differentiable:
             raise ValueError(
                 f"`{self.constant}` declares that {self.label} is smooth, but {kink}. Make the "
                 "nonsmooth part a term with a prox, such as `L1` or `L21`, or round it off, as in "
-                f"`xp.sqrt(x**2 + 0.01)`. Without `{self.constant}` it runs with no certificate."
+                f"`xp.sqrt(x**2 + 0.01)`. Without `{self.constant}`, no theorem covers the run."
             )
         self._found_smooth.add(key)
 

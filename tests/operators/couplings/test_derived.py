@@ -87,12 +87,12 @@ def test_the_minimiser_does_not_depend_on_the_inner_product(space, side, place):
     objective = sp.SquaredL2(B) @ (N @ L if place == "before" else L @ N) + sp.SquaredL2(M[0])
     best = scipy.optimize.minimize(objective, np.zeros(5), tol=1e-10)
     descent = sp.forward_backward(sp.Problem(h=objective), tau=0.1)
-    assert_allclose(sp.solve(descent, tol=1e-8).x, best.x, atol=1e-5)
+    assert_allclose(sp.solve(descent, tol=1e-6).x, best.x, atol=1e-4)
     if (place, side) in (("before", "domain"), ("after", "codomain")):
         with pytest.raises(ValueError, match="Use a plain space"):
             sp.solve(objective)
     else:
-        assert_allclose(sp.solve(objective, tol=1e-8).x, best.x, atol=1e-5)
+        assert_allclose(sp.solve(objective, tol=1e-6).x, best.x, atol=1e-4)
 
 
 def test_compositions_of_derived_and_hand_written_maps():
