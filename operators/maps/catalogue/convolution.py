@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from operators.foundation.bounds import Bound
 from operators.foundation.data import Datum, Role, brief
 from operators.maps.base import LinearMap, Sums
+from operators.maps.catalogue.differences import as_axes
 from operators.maps.catalogue.filters import Filter, short_filter
 from operators.maps.catalogue.fourier import Multiplier
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Shape, copy, floating, is_complex, namespace, to_host
-from spaces.arrays.inputs import as_finite, as_shape
+from spaces.arrays.inputs import Axes, as_finite, as_shape
 from spaces.arrays.seal import seal
 from spaces.caching import cached_property
 from spaces.graph.nodes import Node
@@ -27,18 +28,37 @@ _BOUNDARIES = ("periodic", "zero", "reflect")
 _ROUNDING = 1e-14  # Of a transform, relative to its largest entry.
 # Smaller arrays are seldom fused, and then one pair of FFTs costs less than a call for each tap.
 _SMALLEST_STENCIL_GRID = 2**15
+_MOST_COLOURS = 4
 
 
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Convolution(LinearMap):
-    """(Kx)[i] = Σₖ kernel[k] · x[i − k + c], with the centre c at `kernel.shape // 2`.
+    """Convolution with a fixed kernel, such as a blur.
 
-    Beyond its edges x starts again ("periodic"), is zero ("zero"), or is mirrored so that the
-    edge entry appears twice ("reflect").
+    (Kx)[i] = Σₖ kernel[k] · x[i − k + c], with the centre c at `kernel.shape // 2`.
 
-    >>> Convolution([1, 2, 3], 5)([0, 0, 1, 0, 0]).round(12) + 0
-    array([0., 1., 2., 3., 0.])
+    Args:
+        kernel: The kernel, real or complex.
+        shape: The shape of x, and of the result.
+        axes: The axis of x for each axis of the kernel. Along the others, as for a stack of
+            images or for colours, nothing mixes. It may be left out if the kernel has as many axes
+            as x, and if `shape` is plainly a stack: square images along the last axes, or at most
+            four images of any shape.
+        boundary: Beyond its edges x starts again ("periodic"), is zero ("zero"), or is mirrored
+            so that the edge entry appears twice ("reflect").
+
+    Raises:
+        ValueError: `kernel` is not finite, `boundary` is unknown, or `axes` is needed or does not
+            fit the kernel.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Convolution([1, 2, 3], 5)([0, 0, 1, 0, 0]).round(12) + 0
+        array([0., 1., 2., 3., 0.])
+        >>> sp.Convolution([1, 1], (2, 3), axes=1)([[1, 2, 4], [0, 0, 1]]).round(12) + 0
+        array([[3., 6., 5.],
+               [0., 1., 1.]])
     """
 
     kernel: Array
@@ -47,13 +67,11 @@ class Convolution(LinearMap):
     _weights: np.ndarray  # The kernel on the host, in double precision.
     author: ClassVar[Author] = Author.LIBRARY
 
-    def __init__(self, kernel: ArrayLike, shape: SpaceLike, *, boundary: str = "periodic") -> None:
+    def __init__(
+        self, kernel: ArrayLike, shape: SpaceLike, *, axes: Axes = None, boundary: str = "periodic"
+    ) -> None:
         given, kernel, shape = kernel, as_finite(kernel, "kernel"), as_shape(shape)
-        if kernel.ndim != len(shape) or not shape:
-            raise ValueError(
-                f"`kernel` has {kernel.ndim} axes, but `shape` {shape} has {len(shape)}. Give the "
-                "kernel length 1 along axes that it leaves alone, as in `kernel[:, :, None]`."
-            )
+        kernel = _with_all_axes(kernel, shape, axes)
         if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
             raise ValueError(f"`boundary` is {boundary!r}. Choose one of {', '.join(_BOUNDARIES)}.")
         weights = to_host(kernel).astype(floating(np.dtype(float), is_complex(kernel)))
@@ -203,6 +221,38 @@ class Convolution(LinearMap):
     def __repr__(self) -> str:
         boundary = f", boundary={self.boundary!r}" if self.boundary != "periodic" else ""
         return f"Convolution({brief(self.kernel)}, {self.shape}{boundary})"
+
+
+def _with_all_axes(kernel: Array, shape: Shape, axes: Axes) -> Array:
+    """Return the kernel with an axis for each of `shape`, of length 1 where it does not act."""
+    if not 0 < kernel.ndim <= len(shape):
+        raise ValueError(
+            f"`kernel` has {kernel.ndim} axes, but `shape` {shape} has {len(shape)}. It needs at "
+            "least one, and no more than `shape`."
+        )
+    if axes is None and kernel.ndim == len(shape):
+        return kernel
+    chosen = _image_axes(kernel.ndim, shape) if axes is None else as_axes(axes, len(shape))
+    if len(chosen) != kernel.ndim:
+        raise ValueError(f"`axes` is {axes!r}, but `kernel` has {kernel.ndim}. Name one for each.")
+    xp, sides = namespace(kernel), dict(zip(chosen, kernel.shape, strict=True))
+    in_order = xp.permute_dims(kernel, tuple(np.argsort(chosen).tolist()))
+    return xp.reshape(in_order, tuple(sides.get(axis, 1) for axis in range(len(shape))))
+
+
+def _image_axes(count: int, shape: Shape) -> tuple[int, ...]:
+    """Return the last axes if `shape` is plainly a stack of images, and not one of many bands."""
+    first, last = tuple(range(count)), tuple(range(len(shape) - count, len(shape)))
+    stack, image = shape[:-count], shape[-count:]
+    is_square = len(set(image)) == 1 and image[0] not in stack
+    is_short = max(stack) <= _MOST_COLOURS
+    if count > 1 and min(image) > _MOST_COLOURS and (is_square or is_short):
+        return last
+    raise ValueError(
+        f"`kernel` has {count} axes, but `shape` {shape} has {len(shape)}, and does not show which "
+        f"are meant. Pass `axes={last}` if the images are stacked along the front, or "
+        f"`axes={first}` if colours or bands come last."
+    )
 
 
 def _take(x: Array, axis: int, run: slice, flip: bool) -> Array:

@@ -94,3 +94,28 @@ def test_a_kernel_separates_only_within_the_precision_of_the_run():
 def test_bad_arguments_are_named(message, kernel, boundary):
     with pytest.raises(ValueError, match=message):
         sp.Convolution(kernel, (4, 5), boundary=boundary)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "zero", "reflect"])
+@pytest.mark.parametrize(
+    ("shape", "axes", "stacked"),
+    [((9, 6, 6), None, 0), ((2, 6, 7), None, 0), ((6, 7, 3), (0, 1), 2), ((6, 6, 6), (0, -1), 1)],
+)
+def test_each_image_of_a_stack_is_convolved_alone(shape, axes, stacked, boundary):
+    rng = np.random.default_rng(0)
+    kernel, x = rng.normal(size=(3, 2)), rng.normal(size=shape)
+    images = np.moveaxis(x, stacked, 0)
+    one = sp.Convolution(kernel, images.shape[1:], boundary=boundary)
+    result = sp.Convolution(kernel, shape, axes=axes, boundary=boundary)(x)
+    np.testing.assert_allclose(np.moveaxis(result, stacked, 0), list(map(one, images)), atol=1e-12)
+
+
+def test_axes_pair_with_those_of_the_kernel_in_order():
+    kernel = np.arange(6.0).reshape(3, 2)
+    assert sp.Convolution(kernel, (6, 7), axes=(1, 0)) == sp.Convolution(kernel.T, (6, 7))
+
+
+@pytest.mark.parametrize("shape", [(64, 64, 3), (64, 3, 3), (48, 64, 31), (50, 80, 200), (8, 8, 8)])
+def test_a_shape_that_may_end_in_bands_needs_axes(shape):
+    with pytest.raises(ValueError, match=r"axes=\(1, 2\).*axes=\(0, 1\)"):
+        sp.Convolution(np.ones((3, 3)), shape)
