@@ -32,13 +32,25 @@ _INTERIOR = (Tap(1.0, 0, 1, 1), Tap(-1.0, -1, 1, 1))
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class Gradient(LinearMap):
-    """Forward differences (x[i + 1] − x[i]) / spacing, stacked to shape (len(axes), *shape).
+    """Forward differences (x[i + 1] − x[i]) / spacing along each axis.
 
-    `axes` defaults to all. Beyond the last entry x repeats itself ("neumann", so the last
-    difference is zero), is zero ("dirichlet") or starts again ("periodic").
+    The result has shape (len(axes), *shape), so `L21() @ Gradient(shape)` is total variation.
 
-    >>> Gradient(4)([1, 2, 4, 8])
-    array([[1., 2., 4., 0.]])
+    Args:
+        shape: The shape of x.
+        axes: The axes along which differences are taken; by default all.
+        spacing: The distance between neighbours: a number, or one for each of `axes`.
+        boundary: Beyond the last entry x repeats itself ("neumann", so the last difference is
+            zero), is zero ("dirichlet") or starts again ("periodic").
+
+    Raises:
+        ValueError: `axes` are no distinct axes of x, `spacing` is not positive or has the wrong
+            length, or `boundary` is unknown.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.Gradient(4)([1, 2, 4, 8])
+        array([[1., 2., 4., 0.]])
     """
 
     shape: Shape
@@ -157,8 +169,19 @@ class SymmetrizedGradient(LinearMap):
     of the result sums Frobenius norms. ∂ⱼvᵢ is the forward difference of `Gradient`. ∂ᵢvᵢ is a
     backward difference, zero at both ends: the gradient of an affine image is mapped to zero.
 
-    >>> SymmetrizedGradient(5)(Gradient(5)([0, 1, 4, 9, 16]))
-    array([[0., 2., 2., 2., 0.]])
+    Args:
+        shape: The shape of the image, not that of v.
+        axes: The axes along which differences are taken; by default all.
+        spacing: The distance between neighbours: a number, or one for each of `axes`.
+
+    Raises:
+        ValueError: `axes` are no distinct axes of the image, or `spacing` is not positive or has
+            the wrong length.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.SymmetrizedGradient(5)(sp.Gradient(5)([0, 1, 4, 9, 16]))
+        array([[0., 2., 2., 2., 0.]])
     """
 
     gradient: Gradient

@@ -36,10 +36,22 @@ _THREADED_SIZE = 2**16
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class FFT(LinearMap):
-    """The unitary discrete Fourier transform over `axes` (default: all), in NumPy's order.
+    """The unitary discrete Fourier transform, with frequencies in NumPy's order.
 
-    >>> FFT(4)([1, 1, 1, 1]).real
-    array([2., 0., 0., 0.])
+    It makes the unknown complex. To keep that real, write
+    `linear(FFT(shape), domain=ArraySpace(shape))`.
+
+    Args:
+        shape: The shape of x, and of the result.
+        axes: The axes to transform; by default all.
+
+    Raises:
+        ValueError: `axes` are no distinct axes of x.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.FFT(4)([1, 1, 1, 1]).real
+        array([2., 0., 0., 0.])
     """
 
     shape: Shape

@@ -24,14 +24,23 @@ from spaces.trust import built_in
 
 
 def stack(maps: Sequence[MapLike]) -> LinearMap:
-    """Return x ↦ [L₁x, L₂x, …] along a new first axis. A number scales the identity.
+    """Join maps whose results have one shape. For different shapes, use `BlockMap`.
 
-    The results must have one shape. For results of different shapes, use `BlockMap`.
+    Args:
+        maps: A list of maps with one domain. A number scales the identity.
 
-    >>> from operators import Diagonal
-    >>> stack([Diagonal([1, 2]), -1])([3, 4])
-    array([[ 3.,  8.],
-           [-3., -4.]])
+    Returns:
+        The map x ↦ [L₁x, L₂x, …], whose results lie along a new first axis.
+
+    Raises:
+        TypeError: `maps` is no list, or is empty.
+        ValueError: The shapes differ, or no map has one.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.stack([sp.Diagonal([1, 2]), -1])([3, 4])
+        array([[ 3.,  8.],
+               [-3., -4.]])
     """
     if not isinstance(maps, (list, tuple)) or not maps:
         raise TypeError("`maps` must be a list of one or more linear maps: `stack([K, L])`.")
