@@ -122,7 +122,7 @@ def derived_from(owner: Owner, seals: Iterable[Seal]) -> Owner:
 def made_from(result: Owner, source: object, name: str, given: object) -> Owner:
     """Return `result`, noting that what it adds to `source` was computed from the array `given`."""
     if is_array(given) or is_distributed(given):
-        seals = [seal_of(name, given, as_array(given, name))]
+        seals = [seal_of(name, given, as_array(given, name, allow_empty=True))]
         known = set(map(id, objects_in(source)))
         for owner in objects_in(result):
             if id(owner) not in known and own_seals(owner):

@@ -38,10 +38,16 @@ class Datum(NamedTuple):
     def shape(self) -> Shape:
         return shape_of(self.value)
 
+    def require_entries(self) -> None:
+        """Refuse an empty array, which suits only a term whose matrix has no rows."""
+        if 0 in self.shape and self.role not in (Role.HINT, Role.INTERNAL):
+            raise ValueError(f"{self.name} is empty (shape {self.shape}). Pass at least one entry.")
+
     def check_fits(self, shape: Shape, other: object) -> None:
         """Refuse an unknown of this shape, which `other` prints as, unless the datum fits it."""
         if self.shape in ((), shape) or self.role in (Role.REMOTE, Role.HINT, Role.INTERNAL):
             return
+        self.require_entries()
         if (space := opaque_space(shape)) is not None:
             raise NeedsArrays(self.name, space)
         if not broadcasts_to(self.shape, shape):

@@ -5,7 +5,6 @@ from typing import Any
 import attrs
 
 from operators.foundation.changes import derived_from, made_from, seals_in
-from operators.foundation.data import Role
 from operators.foundation.nesting import Extent, is_deep
 from operators.functions.base import (
     Function,
@@ -22,18 +21,28 @@ from operators.functions.calculus.shifted import Shifted
 from operators.functions.calculus.sums import Sum, summands
 from operators.functions.calculus.weighted import weigh
 from operators.functions.elementary.squares import Constant, Linear, Zero
+from operators.functions.matrix_terms import (
+    NoTerm,
+    fitted_to_data,
+    needed,
+    no_term,
+    of_no_rows,
+    on_columns_of,
+    on_one_shape,
+    with_stand_ins,
+)
 from operators.functions.mistakes import (
     how_to_make_function,
     warn_of_lost_groups,
     warn_of_lost_shift,
 )
-from operators.maps.axis import fitted, is_unfitted
 from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import ComposesItself
+from operators.maps.empty import NoEntries
 from operators.maps.wrap import is_operator, linear, to_euclidean
 from spaces import ArraySpace
-from spaces.array import is_euclidean, shape_of_space
-from spaces.arrays.backend import Array, Shape, extremes, shape_of
+from spaces.array import is_euclidean
+from spaces.arrays.backend import Array, extremes, shape_of
 from spaces.arrays.inputs import as_data, as_number, is_number
 from spaces.product import as_parts
 
@@ -45,7 +54,7 @@ def scale(f: Function, weight: float) -> Function:
         raise TypeError("A function can be multiplied by a number or an array, not by a function.")
     if is_operator(weight):
         raise TypeError("`*` weighs a function. To compose it with a linear map, write `g @ L`.")
-    clean = as_data(weight, "weight", real=True)
+    clean = as_data(weight, "weight", real=True, allow_empty=True)
     if (smallest := extremes(clean)[0]) < 0:
         raise ValueError(
             f"{f!r} has the weight {smallest:g}, but a negative multiple of a convex function is "
@@ -113,9 +122,9 @@ def add(f: Function, other: object) -> Function:
             f"Only a function or a number can be added to {f!r}, not {kind.__name__}. "
             + how_to_make_function(other)
         )
-    terms = summands(f) + summands(other)
+    terms = needed(on_one_shape(summands(f), summands(other)))
     Extent(size=len(terms)).check()
-    return Sum(terms)
+    return Sum(terms) if len(terms) > 1 else terms[0]
 
 
 @composed_function.define
@@ -124,22 +133,16 @@ def compose(f: Function, op: MapLike) -> Function:
     if isinstance(op, ComposesItself):  # A nonlinear map builds its own kind of term.
         return NotImplemented
     L = linear(op)
-    if is_unfitted(L) and (shape := shape_of_argument(f)) is not None:
-        L = fitted(L.H, shape).H
+    if isinstance(L.codomain, NoEntries):
+        return of_no_rows(f, L)
+    f, L = with_stand_ins(f, fitted_to_data(f, L))
     warn_of_lost_groups(f, L, stacklevel=4)
     warn_of_lost_shift(f, L, stacklevel=4)
     if isinstance(L.codomain, ArraySpace):
-        f = f.expanded(L.codomain.shape)
+        f = on_columns_of(f.expanded(L.codomain.shape), L.codomain.shape)
     if not isinstance(f, Composed):
-        return Composed(f, L)
+        composed = Composed(f, L)  # This checks the shapes.
+        return no_term(L.domain or f.space) if isinstance(f, NoTerm) else composed
     if is_euclidean(f.inner.domain) and f.inner.domain and not is_euclidean(L.codomain):
         L = to_euclidean(L.codomain) @ L  # No value depends on an inner product.
     return Composed(f.outer, f.inner @ L)
-
-
-def shape_of_argument(f: Function) -> Shape | None:
-    """Return the shape that a function's maps or data fix for its argument, if it is one array."""
-    if f.space is not None:
-        return shape_of_space(f.space)
-    exact = (Role.MEASUREMENT, Role.COMPANION)
-    return next((d.shape for d in f.data() if d.shape and d.role in exact), None)

@@ -495,7 +495,12 @@ class Function(Refillable, abc.ABC):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: ArrayLike) -> Function:
-        return made_from(self * (1 / as_positive(divisor, "divisor")), self, "a divisor", divisor)
+        return made_from(
+            self * (1 / as_positive(divisor, "divisor", allow_empty=True)),
+            self,
+            "a divisor",
+            divisor,
+        )
 
     def __add__(self, other: object) -> Function:
         return function_sum(self, other)

@@ -55,6 +55,8 @@ def infer_spaces(
         # What a map holds is checked by the map, unless it only scales entries.
         fixed = isinstance(entry, LinearMap) and entry.domain is not None
         data += [(j, d._replace(role=Role.INTERNAL) if fixed else d) for d in entry.data()]
+    for _, datum in data:
+        datum.require_entries()
     backend = common_backend([datum for _, datum in data])
     precision = common_precision([datum for _, datum in data], backend)
     kinds = [datum is not None and is_complex(datum.value) for datum in start]
@@ -126,6 +128,11 @@ def _shapes(inclusion: Inclusion, data: list[tuple[int, Datum]]) -> list[ArraySp
             raise UnknownShape(
                 f"Nothing fixes the shape of block {label(path)}: it has no data and no map. "
                 "Pass a starting point, such as `x0=np.zeros(shape)`, or `y0` for a dual block."
+            )
+        if claim.space.size == 0:
+            raise ValueError(
+                f"Block {label(path)} has no entries, because a matrix has no rows. Such a matrix "
+                "is dropped from `g @ M` and from a `Problem`; elsewhere, leave its block out."
             )
         claims.append(claim)
     for k, datum in data:

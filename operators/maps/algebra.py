@@ -9,6 +9,7 @@ from operators.maps.base import Combination, LinearMap, Terms, accumulate, join
 from operators.maps.base.linear_map import MapLike, multiple_of, product_of_maps, sum_of
 from operators.maps.base.partners import AddsMaps, ComposesItself
 from operators.maps.blocks import BlockMap
+from operators.maps.empty import NoEntries
 from operators.maps.scalings import (
     Diagonal,
     Identity,
@@ -41,7 +42,8 @@ def multiply(L: LinearMap, factor: object, on_left: bool) -> LinearMap:
         return Combination(terms, L.domain, L.codomain)
     if is_operator(factor):
         raise TypeError("`*` scales a linear map. To compose two maps, write `L @ M`.")
-    weights = as_data(factor, "the factor of a linear map")
+    has_no_result = isinstance(L.codomain, NoEntries)
+    weights = as_data(factor, "the factor of a linear map", allow_empty=has_no_result)
     if shape_of(weights) and not on_left:
         raise TypeError(f"`L * x` is not defined for an array. {_APPLY}")
     space = L.codomain
@@ -53,6 +55,8 @@ def multiply(L: LinearMap, factor: object, on_left: bool) -> LinearMap:
             f"An array of shape {shape_of(weights)} cannot scale the entries of {space!r}. "
             "To apply the map to it, write `L(x)`."
         )
+    if has_no_result:
+        return L
     diagonal = Diagonal.given(factor, weights)
     return compose(diagonal, L) if on_left else compose(L, diagonal)
 
@@ -112,7 +116,8 @@ def compose(outer: MapLike, inner: MapLike) -> LinearMap:
     if L.domain is not None and M.codomain is not None and not L.domain.matches(M.codomain):
         raise ValueError(
             f"Cannot compose {L!r}, which takes {L.domain!r}, with {M!r}, which gives "
-            f"{M.codomain!r}. To reshape a map, use `linear(op, domain=..., codomain=...)`."
+            f"{M.codomain!r}. To reshape a map, use `linear(op, domain=..., codomain=...)`; "
+            "for a matrix to act on each column of an array, `linear(M, axis=0)`."
         )
     if isinstance(L, BlockMap) or isinstance(M, BlockMap):
         return BlockMap.product_of(L, M)

@@ -1,15 +1,18 @@
 """A matrix along one axis of an array, whose other sides may be found later."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import ClassVar
 
 import attrs
+import numpy as np
 
 from operators.foundation.bounds import Bound
 from operators.foundation.data import Datum
-from operators.maps.base import Adjoint, Chain, Combination, LinearMap, Terms, accumulate
+from operators.maps.base import Adjoint, Chain, Combination, LinearMap, Sums, Terms, accumulate
+from operators.maps.declared import Declared
 from operators.maps.matrix import Matrix
 from spaces import ArraySpace
+from spaces.array import shape_of_space
 from spaces.arrays.backend import Array, Shape, is_complex, namespace
 from spaces.graph.routine import Author, Routine
 from spaces.trust import built_in
@@ -77,6 +80,16 @@ class AlongAxis(LinearMap):
     def known_norm(self) -> Bound | None:
         return self.matrix.norm_bound()
 
+    def absolute_sums(self) -> Sums | None:
+        if self.domain is None or self.codomain is None:
+            return None
+        rows, columns = self.matrix.absolute_sums()
+        along = (-1,) + (1,) * (len(self.domain.shape) - self.axis - 1)
+        return (
+            np.broadcast_to(rows.reshape(along), self.codomain.shape),
+            np.broadcast_to(columns.reshape(along), self.domain.shape),
+        )
+
     def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
         return self.matrix.returns_complex(complex_input, adjoint)
 
@@ -114,6 +127,41 @@ def across_axis(terms: Terms) -> Terms | None:
     for chain, c in terms.items():
         accumulate(result, tuple(matrices[atom] for atom in chain), c)
     return result if len(axes) == 1 else None
+
+
+def on_one_column(chains: Sequence[Chain]) -> tuple[Chain, ...] | None:
+    """Return chains of matrices along axis 0 as they act on one column, or None."""
+    cores = [atom.of if isinstance(atom, Adjoint) else atom for chain in chains for atom in chain]
+    if not all(isinstance(core, AlongAxis) and core.axis == 0 for core in cores):
+        return None
+    return tuple(next(iter(across_axis({chain: 1.0}) or [()])) for chain in chains)
+
+
+def on_columns(L: LinearMap, shape: Shape) -> LinearMap | None:
+    """Return a map made of matrices as it acts on each column of an array of `shape`, or None."""
+    if not any(L.terms) or shape_of_space(L.domain) != shape[:1]:
+        return None
+    if not (L.domain.is_euclidean and L.codomain.is_euclidean):
+        return None
+    terms: Terms = {}
+    for chain, c in L.terms.items():
+        atoms = [found for atom in chain if (found := _atom_on_columns(atom, shape[1]))]
+        if len(atoms) < len(chain):
+            return None
+        accumulate(terms, tuple(atoms), c)
+    return Combination(terms, ArraySpace(shape), ArraySpace((L.codomain.size, shape[1])))
+
+
+def _atom_on_columns(atom: LinearMap, count: int) -> LinearMap | None:
+    if isinstance(atom, Matrix):
+        return AlongAxis(atom, 0, (atom.domain.size, count))
+    if isinstance(atom, Adjoint):
+        inside = _atom_on_columns(atom.of, count)
+        return inside and inside.H
+    if isinstance(atom, Declared):
+        inside = on_columns(atom.inner, (atom.domain.size, count))
+        return inside and Declared.of(inside, atom.bound, atom.name)
+    return None
 
 
 def is_unfitted(L: LinearMap) -> bool:

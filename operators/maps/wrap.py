@@ -12,6 +12,7 @@ from operators.maps.base import Adjoint, Combination, LinearMap
 from operators.maps.base.linear_map import MapLike
 from operators.maps.base.partners import ForeignOperator
 from operators.maps.declared import Declared
+from operators.maps.empty import has_no_rows, without_rows
 from operators.maps.foreign.matvec import Foreign
 from operators.maps.foreign.mpi import Distributed
 from operators.maps.foreign.odl import from_odl, is_odl
@@ -50,23 +51,42 @@ def linear(
     check: bool = True,
     axis: int | None = None,
 ) -> LinearMap:
-    """Return a PyLops, pylops-mpi, SciPy or ODL operator, or a matrix, as a `LinearMap`.
+    """Make a `LinearMap` of a matrix, of two functions, or of another library's operator.
 
-    Shapes come from PyLops's `dims` and `dimsd` and from ODL's spaces; other operators act on
-    vectors. ODL's adjoint is rescaled to the transpose. `domain` and `codomain` give other shapes,
-    or `ArraySpace`s: their inner products change the adjoint, and a real `domain` keeps the unknown real
-    under a complex operator. `norm` declares a bound on ‖op‖, and `name` is shown by `explain`.
-    With `check=False` a map runs, uncertified, even if its adjoint fails the test on first use.
-    With `axis`, a matrix acts along that axis of an array, whose shape is `domain` or else follows
-    from the data and maps around it.
+    `g @ op` calls it for you. Call it yourself to combine maps, or to pass the options below.
 
-    `op` may also be two functions `(forward, adjoint)` of arrays, with `domain` the shape that
-    `forward` takes. `adjoint` is the conjugate transpose, whatever the inner products.
+    Args:
+        op: A dense or sparse matrix; an operator of PyLops, pylops-mpi, SciPy, SigPy or ODL; a
+            `LinearMap`; or two functions `(forward, adjoint)` of arrays. There `adjoint` is the
+            conjugate transpose, whatever the inner products.
+        domain: The shape of x, or an `ArraySpace`, whose inner product changes the adjoint. A real
+            `ArraySpace` keeps x real under a complex operator. Two functions need it; by default
+            it is the operator's own shape, or a vector.
+        codomain: The same for the result.
+        norm: An upper bound on ‖op‖, which saves estimating it.
+        name: What `explain` calls the map.
+        check: Whether the adjoint is tested on first use. With False a wrong one runs, uncertified.
+        axis: Let a matrix act along this axis of an array. The array's shape is `domain`, or
+            follows from the data and maps around it.
 
-    >>> import numpy as np
-    >>> linear(np.array([[1.0, 2.0], [0.0, 1.0]])).H([1.0, 1.0])
-    array([1., 3.])
+    Returns:
+        The map. Wrapping one object twice gives equal maps.
+
+    Raises:
+        TypeError: `op` is none of these, two functions come without `domain`, or `axis` comes
+            without a matrix.
+        ValueError: A matrix is not finite or has no columns, or `domain` or `codomain` has the
+            wrong number of entries.
+
+    Examples:
+        >>> import splitting as sp
+        >>> sp.linear([[1.0, 2.0], [0.0, 1.0]]).H([1.0, 1.0])
+        array([1., 3.])
+        >>> sp.linear((lambda x: x[::-1], lambda y: y[::-1]), domain=3)([1, 2, 3])
+        array([3., 2., 1.])
     """
+    if has_no_rows(op):
+        return without_rows(op, as_space(domain, "domain"), axis)
     L = from_pair(op, as_space(domain, "domain")) if is_pair(op) else _wrap(op)
     if axis is not None:
         L = _along_axis(L, axis, domain, codomain)
@@ -133,6 +153,11 @@ def _reframe(L: LinearMap, domain: SpaceLike | None, codomain: SpaceLike | None)
         if new is not None and new.size != old.size:
             raise ValueError(
                 f"`{name}` has {new.size} entries, but the {name} of {L!r} has {old.size}."
+                + (
+                    " For a matrix to act on each column, pass `axis=0`."
+                    if isinstance(L, Matrix)
+                    else ""
+                )
             )
     real = isinstance(domain, ArraySpace) and not domain.is_complex
     real = real and L.returns_complex(False, False) and L.returns_complex(True, adjoint=True)

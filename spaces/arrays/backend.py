@@ -215,9 +215,11 @@ def copy(value: Array) -> Array:
 
 
 def extremes(value: Array) -> tuple[float, float]:
-    """Return the smallest and largest entry of a real array or number."""
+    """Return the smallest and largest entry of a real array or number; ∞ and −∞ if it is empty."""
     if isinstance(value, (float, int)):
         return float(value), float(value)
+    if 0 in shape_of(value):
+        return np.inf, -np.inf
     if type(value) is np.ndarray:
         return float(value.min()), float(value.max())
     backend = Backend.of(value)
@@ -237,7 +239,7 @@ def largest_magnitude(value: Array) -> float:
         pieces = (flat[start : start + _PIECE] for start in range(0, flat.size, _PIECE))
         return float(np.max([largest_magnitude(piece) for piece in pieces]))
     low, high = extremes(abs(value) if is_complex(value) else value)
-    return max(-low, high)
+    return 0.0 if low > high else max(-low, high)
 
 
 @attrs.frozen(eq=False)

@@ -32,7 +32,7 @@ Axes: TypeAlias = int | Sequence[int] | None
 BlocksLike: TypeAlias = ArrayLike | tuple["BlocksLike | None", ...]
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: Any, name: str, *, allow_empty: bool = False) -> Array:
     """Return `value` as a float32, float64 or complex array, without copying a clean one."""
     if isinstance(value, (Symbolic, Opaque)):
         return value.bare if isinstance(value, Symbolic) else value
@@ -41,7 +41,7 @@ def as_array(value: Any, name: str) -> Array:
     dtype = dtype_of(value)
     if dtype.kind not in "biufc":
         raise TypeError(f"`{name}` must hold numbers, but its dtype is {dtype}.")
-    if 0 in value.shape:
+    if 0 in value.shape and not allow_empty:
         raise ValueError(f"`{name}` is empty (shape {value.shape}). Pass at least one entry.")
     if dtype.kind == "c":
         clean = np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
@@ -90,13 +90,15 @@ def _hides_entries(value: object) -> bool:
     return "numpy.ma" in sys.modules and bool(np.ma.is_masked(value))
 
 
-def as_finite(value: object, name: str, *, allow_infinite: bool = False) -> Array:
+def as_finite(
+    value: object, name: str, *, allow_infinite: bool = False, allow_empty: bool = False
+) -> Array:
     """Return `as_array(value)`, refusing NaN and, unless allowed, infinite entries."""
     if value is None and allow_infinite:
         raise TypeError(
             f"`{name}` is None. For no bound, pass `np.inf` or `-np.inf`, or leave it out."
         )
-    array = as_array(value, name)
+    array = as_array(value, name, allow_empty=allow_empty)
     largest = 0.0 if isinstance(array, Symbolic) else largest_magnitude(array)
     if math.isnan(largest) or (math.isinf(largest) and not allow_infinite):
         raise ValueError(
@@ -106,11 +108,18 @@ def as_finite(value: object, name: str, *, allow_infinite: bool = False) -> Arra
     return array
 
 
-def as_data(value: object, name: str, *, real: bool = False, allow_infinite: bool = False) -> Array:
+def as_data(
+    value: object,
+    name: str,
+    *,
+    real: bool = False,
+    allow_infinite: bool = False,
+    allow_empty: bool = False,
+) -> Array:
     """Return a finite array, or a Python number, which never changes an array's precision."""
     if type(value) is float and math.isfinite(value):
         return value
-    array = as_finite(value, name, allow_infinite=allow_infinite)
+    array = as_finite(value, name, allow_infinite=allow_infinite, allow_empty=allow_empty)
     if real and is_complex(array):
         raise TypeError(f"`{name}` must be real, but it is complex. Pass its real part or modulus.")
     if array.shape == () and not isinstance(array, Symbolic):
@@ -118,9 +127,9 @@ def as_data(value: object, name: str, *, real: bool = False, allow_infinite: boo
     return array
 
 
-def as_positive(value: object, name: str) -> Array:
+def as_positive(value: object, name: str, *, allow_empty: bool = False) -> Array:
     """Return a positive number or an array of positive entries."""
-    data = as_data(value, name, real=True)
+    data = as_data(value, name, real=True, allow_empty=allow_empty)
     if not isinstance(data, Symbolic) and (smallest := extremes(data)[0]) <= 0:
         found = "has the entry" if shape_of(data) else "is"
         raise ValueError(f"`{name}` must be positive, but it {found} {smallest:g}.")

@@ -8,12 +8,12 @@ import numpy as np
 
 from operators import BlockMap, Diagonal, Function, Identity, LinearMap, Quadratic, SeparableSum
 from operators.foundation.changes import derived_from, seals_in
-from operators.functions.algebra import shape_of_argument
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import unscaled
 from operators.functions.calculus.envelopes import InfimalConvolution
 from operators.functions.calculus.subdifferential import has_prox_in
 from operators.functions.calculus.sums import Sum, summands
+from operators.functions.matrix_terms import shape_of_argument
 from operators.functions.mistakes import ON_A_MANIFOLD, is_on_manifold
 from operators.maps.base import terms_spectrum
 from operators.maps.devices import place

@@ -19,11 +19,19 @@ from operators import (
 )
 from operators.foundation.changes import Renewable
 from operators.foundation.display import as_html
+from operators.functions.matrix_terms import (
+    fitted_to_data,
+    fitted_to_unknown,
+    shape_of_argument,
+    with_stand_ins,
+)
 from operators.functions.mistakes import how_to_make_function, warn_of_lost_groups
 from operators.maps.base.linear_map import MapLike
 from operators.maps.devices import place
+from operators.maps.empty import NoEntries
 from operators.maps.scalings import scaling
 from operators.monotone.blocks import block_diagonal
+from spaces.array import shape_of_space
 from spaces.arrays.inputs import is_number
 from spaces.product import nest
 from spaces.trust import built_in
@@ -73,7 +81,9 @@ class Problem(Renewable):
         l: Summand | None = None,
     ) -> None:
         if isinstance(g, Sequence) and not isinstance(g, str):
-            g, L = _stacked(g, L)
+            g, L = _stacked(g, L, others=(f, h))
+        elif g is not None and L is not None:
+            (g,), (L,) = _fitted([g], [_as_map(L)], others=(f, h))
         if g is None and (L is not None or l is not None):
             raise ValueError(
                 "`L` and `l` belong to `g`, but there is no `g`. Pass one, or drop them."
@@ -184,14 +194,35 @@ def _checked(term: object, name: str) -> Any:
     )
 
 
-def _stacked(terms: Sequence[Summand], maps: object) -> tuple[Summand | None, LinearMap | None]:
+def _fitted(
+    terms: Sequence[Summand], maps: Sequence[LinearMap], others: Sequence[object]
+) -> tuple[list[Summand], list[LinearMap]]:
+    """Return terms and their maps, with matrices read as they are in `g @ M`."""
+    pairs: list[tuple[Summand, LinearMap]] = []
+    for g, L in zip(terms, maps, strict=True):
+        if isinstance(g, MonotoneOperator) and isinstance(L.codomain, NoEntries):
+            g = Zero()
+        pairs.append(with_stand_ins(g, fitted_to_data(g, L)) if isinstance(g, Function) else (g, L))
+    shapes = [shape_of_argument(term) for term in others if isinstance(term, Function)]
+    shapes += [shape_of_space(L.domain) for _, L in pairs]
+    shape = max(filter(None, shapes), key=len, default=None)
+    maps = [fitted_to_unknown(g, L, shape) if isinstance(g, Function) else L for g, L in pairs]
+    return [g for g, _ in pairs], maps
+
+
+def _stacked(
+    terms: Sequence[Summand], maps: object, others: Sequence[object]
+) -> tuple[Summand | None, LinearMap | None]:
     """Return lists of terms and maps as one term on a tuple, and one map into it."""
     if isinstance(maps, (list, tuple)):
         maps = [_as_map(M) for M in maps]
+        if len(maps) == len(terms):
+            terms, maps = _fitted(terms, maps, others)
         for term, M in zip(terms, maps, strict=False):
             warn_of_lost_groups(term, M, stacklevel=3)
     L = maps if isinstance(maps, LinearMap) else _stacked_maps(maps, len(terms))
-    return _stacked_terms([_checked(term, f"g[{k}]") for k, term in enumerate(terms)]), L
+    g = _stacked_terms([_checked(term, f"g[{k}]") for k, term in enumerate(terms)])
+    return with_stand_ins(g, L) if isinstance(g, Function) and L is not None else (g, L)
 
 
 def _stacked_maps(maps: object, count: int) -> LinearMap | None:

@@ -13,6 +13,7 @@ from operators.functions.helpers.arithmetic import (
     nonzero,
     pairing,
 )
+from operators.maps.axis import across_axis
 from operators.maps.base import Terms
 from operators.maps.scalings import is_scaling, scaling_entries
 from operators.maps.solves.eigenvalues import is_gram
@@ -63,7 +64,7 @@ def quadratic_conjugate(f: Function, xp: Namespace, y: Array) -> float:
     dtypes = [given, *(dtype_of(datum.value) for datum in f.data())]
     eps = max(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind in "fc")
     if method == "factorisation":
-        value, miss, size = _on_range(f, terms, to_host(y).ravel(), to_host(slope).ravel(), eps)
+        value, miss, size = _on_range(f, terms, to_host(y), to_host(slope), eps)
     else:
         x = quadratic_maximiser(f, xp, y)
         value, miss = pairing(x, y - slope) / 2, length(f.derivative(x) - y)
@@ -81,17 +82,18 @@ def _on_range(
     Q is scaled to a unit diagonal, so that a small column is not taken for a null space.
     """
     if "eigenpairs" not in f.memo:
-        Q = np.asarray(small_matrix(terms))
+        Q = np.asarray(small_matrix(across_axis(terms) or terms))
         diagonal = Q.diagonal().real
         units = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0) ** -0.5
         f.memo["eigenpairs"] = units, *np.linalg.eigh(units[:, None] * Q * units)
     units, values, vectors = f.memo["eigenpairs"]
-    squares = np.abs(vectors.conj().T @ (units * (y - slope))) ** 2
+    y, slope = (units[:, None] * part.reshape(len(units), -1) for part in (y, slope))
+    squares = np.sum(np.abs(vectors.conj().T @ (y - slope)) ** 2, axis=1)
     # Rounding the entries of L moves the eigenvalues of L*L by only its square.
     noise = max(eps**2, float(np.finfo(float).eps)) if all(map(is_gram, terms)) else eps
     kept = values > 10 * noise * values[-1]
     value, miss = float(np.sum(squares[kept] / values[kept])) / 2, math.sqrt(np.sum(squares[~kept]))
-    return value, miss, length(units * y) + length(units * slope)
+    return value, miss, length(y) + length(slope)
 
 
 def _system(f: Function, purpose: str, terms: Terms) -> LinearSystem:

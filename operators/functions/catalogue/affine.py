@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from operators.foundation.data import Datum, Role, Sizes, brief, norm_over
 from operators.functions.base import Catalogued, Function
 from operators.functions.calculus.frames import euclidean, frame_scale, remote
+from operators.functions.elementary.indicators import Point
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import (
     common_step,
@@ -22,8 +23,10 @@ from operators.functions.helpers.arithmetic import (
     slack,
 )
 from operators.functions.helpers.rays import Ray
+from operators.maps.axis import on_columns
 from operators.maps.base import LinearMap
 from operators.maps.base.linear_map import MapLike
+from operators.maps.empty import NoEntries, has_no_rows
 from operators.maps.scalings import is_scaling, scaling_entries
 from operators.maps.solves.systems import InexactSolveWarning, LinearSystem
 from operators.maps.wrap import linear
@@ -82,6 +85,8 @@ class Slab(Catalogued):
             raise ValueError(
                 "The slab is empty: `lo` exceeds `hi`. Exchange or correct the bounds."
             )
+        for datum in self.data():
+            datum.require_entries()
         if largest_magnitude(self.a) == 0:
             raise ValueError("`a` is zero, so it is the normal of no plane. Drop the constraint.")
 
@@ -170,7 +175,7 @@ class AffineSet(Catalogued):
 
     Args:
         A: A matrix or a linear map on arrays.
-        b: The right-hand side.
+        b: The right-hand side. With several columns, x has as many.
 
     Raises:
         TypeError: `A` acts on tuples, or has no shape.
@@ -186,7 +191,15 @@ class AffineSet(Catalogued):
     b: Array = data_field("b", 0.0)
     is_indicator: ClassVar[bool] = True
 
+    def __new__(cls, A: Any = None, b: ArrayLike = 0.0) -> Any:
+        is_empty = has_no_rows(A) or (
+            isinstance(A, LinearMap) and isinstance(A.codomain, NoEntries)
+        )
+        return Point(b) @ A if is_empty else super().__new__(cls)
+
     def __attrs_post_init__(self) -> None:
+        if len(shape_of(self.b)) == 2 and (adjoint := on_columns(self.A.H, self.b.shape)):
+            object.__setattr__(self, "A", adjoint.H)
         self._datum.check_fits(self.A.codomain.shape, f"the result of {self.A!r}")
         b = self._right_side
         with warnings.catch_warnings():

@@ -85,7 +85,8 @@ class MarginLoss(Catalogued):
     full_domain: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
-        if extremes(abs(self.labels)) != (1.0, 1.0):
+        smallest, largest = extremes(abs(self.labels))
+        if smallest < 1 or largest > 1:
             raise ValueError("`labels` must be −1 or 1. For labels 0 and 1, pass `2 * labels - 1`.")
 
     def signed(self, x: Array) -> Array:

@@ -20,13 +20,14 @@ from operators.functions.elementary.squares import SquaredL2
 from operators.functions.helpers.arguments import data_field
 from operators.functions.helpers.arithmetic import indicator, length, pairing
 from operators.functions.helpers.rays import Ray
+from operators.maps.axis import on_columns
 from operators.maps.base import LinearMap, Terms
 from operators.maps.base.linear_map import MapLike
 from operators.maps.solves.eigenvalues import lowest_eigenvalue, symmetric_part
 from operators.maps.wrap import linear
 from spaces import ArraySpace, Space
 from spaces.array import shape_of_space
-from spaces.arrays.backend import Array, Namespace, Shape, operand
+from spaces.arrays.backend import Array, Namespace, Shape, operand, shape_of
 from spaces.caching import cached_property
 from spaces.trust import built_in
 
@@ -36,7 +37,7 @@ def LeastSquares(A: MapLike, b: ArrayLike = 0.0) -> Function:
 
     Args:
         A: A matrix, or anything else that `linear` takes.
-        b: The data, shaped like Ax.
+        b: The data, shaped like Ax. If A is a matrix and b has several columns, x has as many.
 
     Returns:
         `SquaredL2(b) @ A`.
@@ -85,6 +86,8 @@ class Quadratic(Catalogued):
     c: Array = data_field("c", 0.0)
 
     def __attrs_post_init__(self) -> None:
+        if len(shape_of(self.c)) == 2 and (columnwise := on_columns(self.Q, self.c.shape)):
+            object.__setattr__(self, "Q", columnwise)
         Q, norm = self.Q, self.Q.norm()
         self._datum.check_fits(Q.domain.shape, "the argument of `Q`")
         probe = Q.probe_space(Q.domain, Q.returns_complex(False, adjoint=False))

@@ -12,10 +12,13 @@ from spaces.arrays.seal import seal
 
 
 def data_field(name: str, default: object = attrs.NOTHING, **rules: bool) -> Any:
-    """Return a field that holds a finite number or array; `rules` are those of `as_data`."""
+    """Return a field that holds a finite number or array; `rules` are those of `as_data`.
+
+    The array may be empty, because the function may yet meet a matrix without rows.
+    """
 
     def convert(value: object, owner: object) -> Any:
-        data = as_data(value, name, **rules)
+        data = as_data(value, name, allow_empty=True, **rules)
         seal(owner, f"`{name}` of {type(owner).__name__}", value, data)
         return data
 

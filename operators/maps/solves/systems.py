@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from operators.maps.axis import on_one_column
 from operators.maps.base import Chain, Combination, Terms, terms_spectrum
 from operators.maps.called_metric import CalledMetric, MetricBlock
 from operators.maps.catalogue.fourier import Multiplier, cosine_multiply
@@ -61,7 +62,7 @@ class LinearSystem:
         for name, basis in _BASES.items():
             if terms_spectrum(unit, basis) is not None:
                 return name
-        return "conjugate gradients" if _small_domain(unit) is None else "factorisation"
+        return "conjugate gradients" if self._small_domain is None else "factorisation"
 
     @cached_property
     def _called(self) -> CalledMetric | None:
@@ -73,8 +74,16 @@ class LinearSystem:
         """Each chain's spectrum or matrix, kept because coefficients may change every step."""
         if self.method in _BASES:
             return [terms_spectrum({chain: 1.0}, _BASES[self.method]) for chain in self.chains]
-        shape = _small_domain(dict.fromkeys(self.chains, 1.0)) or ()
-        return [_dense({chain: 1.0}, shape) for chain in self.chains]
+        return [_dense({chain: 1.0}, self._small_domain or ()) for chain in self._on_a_column]
+
+    @cached_property
+    def _on_a_column(self) -> tuple[Chain, ...]:
+        """The chains. If they treat all columns alike, one factorisation serves for all."""
+        return on_one_column(self.chains) or self.chains
+
+    @cached_property
+    def _small_domain(self) -> Shape | None:
+        return _small_domain(dict.fromkeys(self._on_a_column, 1.0))
 
     @cached_property
     def _unit(self) -> Combination:
@@ -173,6 +182,6 @@ def _factorise(matrix: np.ndarray) -> Solver:
     rounding = len(matrix) * float(np.finfo(float).eps)
     if not estimate(factors[0], np.linalg.norm(matrix, 1))[0] > rounding:
         inverse = np.linalg.pinv(matrix, rcond=rounding)
-        return lambda rhs, _: (inverse @ rhs.ravel()).reshape(rhs.shape)
+        return lambda rhs, _: (inverse @ rhs.reshape(len(matrix), -1)).reshape(rhs.shape)
     solve = functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
-    return lambda rhs, _: solve(np.asarray(rhs).ravel()).reshape(rhs.shape)
+    return lambda rhs, _: solve(np.asarray(rhs).reshape(len(matrix), -1)).reshape(rhs.shape)

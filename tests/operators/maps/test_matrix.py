@@ -71,8 +71,8 @@ def test_a_sparse_matrix_without_entries():
         ("NaN", scipy.sparse.lil_array([[1, np.nan]])),
         ("masked", np.ma.masked_equal(A, 0)),
         ("two non-empty axes", np.ones(3)),
-        ("empty", np.ones((0, 3))),
-        ("empty", scipy.sparse.csr_array((0, 3))),
+        ("empty", np.ones((3, 0))),
+        ("empty", scipy.sparse.csr_array((3, 0))),
         ("rectangular", [[1, 2], [3]]),
     ],
 )
