@@ -1,10 +1,19 @@
 site_name: splitting
 site_description: Operator splitting as an algebra
-theme: readthedocs
+
+theme:
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - toc.follow
 
 nav:
   - Start:
-      - index.md
+      - Home: index.md
       - tutorial.md
       - gallery.md
       - porting.md
@@ -30,9 +39,20 @@ nav:
       - kernels.md
       - adaptive.md
       - proofs.md
-      - glossary.md
       - architecture.md
   - Reference:
+      - reference/index.md
+      - reference/solving.md
+      - reference/functions.md
+      - reference/maps.md
+      - reference/methods.md
+      - reference/iterations.md
+      - reference/operators.md
+      - reference/bregman.md
+      - reference/manifolds.md
+      - reference/analysis.md
+      - reference/testing.md
+      - glossary.md
       - benchmarks.md
 
 validation:
@@ -41,14 +61,46 @@ validation:
 
 exclude_docs: |
   __pycache__/
+  reference/*.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/reference/extension.py]
+            preload_modules: [spaces, operators]
+            members: false # A page lists the members that are meant for users.
+            merge_init_into_class: true
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            separate_signature: true
+            line_length: 80
+            docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
 
 markdown_extensions:
+  - attr_list
   - tables
+  - pymdownx.betterem:
+      smart_enable: all # The star in L* begins no emphasis.
   - toc:
       permalink: true
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
 
 extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js
+
+extra_css:
+  - style.css

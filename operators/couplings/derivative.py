@@ -20,11 +20,29 @@ _LENGTHS = (1e-2, 1e-4, 1e-6)  # The best one counts: long ones bend, and short 
 
 
 def check_derivative(K: CouplingLike, x: Any, y: Any = None, *, tol: float = 1e-5) -> float:
-    """Return the relative error of the derivatives at (x, y); raise `ValueError` above `tol`.
+    """Compare the derivatives of a nonlinear map or a coupling with finite differences.
 
-    A `NonlinearMap` needs only `x`. A `Coupling` is compared with its `value`. Without one, only
-    the symmetry of its second derivatives is tested, which misses an error in `grad_x` that is
-    itself a gradient in x alone, and likewise in y. Choose a generic point, not zero.
+    For a `Coupling` without a `value`, only the symmetry of its second derivatives is tested. That
+    misses an error in `grad_x` that is itself a gradient in x alone, and likewise in y.
+
+    Args:
+        K: A `NonlinearMap` or a `Coupling`.
+        x: The point. Choose a generic one, not zero.
+        y: Its second part, which only a `Coupling` needs.
+        tol: The largest relative error that passes.
+
+    Returns:
+        The largest relative error along a few seeded random directions.
+
+    Raises:
+        TypeError: `K` is neither of the two.
+        ValueError: The error is above `tol`, or a coupling comes without `y`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> square = sp.NonlinearMap(lambda x: x**2, lambda x, y: 2 * x * y)
+        >>> sp.check_derivative(square, [1.0, 3.0]) < 1e-8
+        True
     """
     tol = as_number(tol, "tol", above=0)
     if not isinstance(K, (Coupling, NonlinearMap)):

@@ -22,7 +22,10 @@ _LEGEND = (
 class Proof:
     """A Lyapunov function V, and the weights of the inequalities from which its decrease follows.
 
-    It prints as mathematics. `data` is the whole proof as lists and text, with exact fractions.
+    Get one as `T.proved().certificate.proof`. It prints as mathematics.
+
+    Attributes:
+        data: The whole proof as lists and text, with exact fractions.
     """
 
     data: dict[str, Any]

@@ -102,12 +102,25 @@ def from_prox(
 ) -> Function:
     """Return the function f for which `prox(v, step)` minimises step·f(x) + ½‖x − v‖².
 
-    Certificates take your word that f is convex. `value(x)` is needed only to evaluate f, and
-    `separable=True` lets `step` be an array. `name` is shown by `explain`.
+    Args:
+        prox: `prox(v, step)` returns an array of the shape of `v`. A PyProximal operator, without
+            `value`, is handed to `from_pyproximal`.
+        value: `value(x)` returns f(x). It is needed only to evaluate f.
+        convex: Whether f is convex. Certificates take your word for it.
+        separable: Whether f acts entry by entry, so that `step` may be an array.
+        name: What `explain` calls it.
 
-    >>> positive = from_prox(lambda v, step: np.maximum(v, 0))
-    >>> positive.conjugate.prox([2.0, -1.0])
-    array([ 0., -1.])
+    Returns:
+        A function with a prox, and with a value if one was given.
+
+    Raises:
+        TypeError: `prox` does not take `(v, step)`, or `value` does not take `x`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> positive = sp.from_prox(lambda v, step: np.maximum(v, 0))
+        >>> positive.conjugate.prox([2.0, -1.0])
+        array([ 0., -1.])
     """
     if isinstance(prox, PyProximalOperator) and value is None:
         return from_pyproximal(prox, convex=None if convex else False)
@@ -177,7 +190,8 @@ def from_value(
             `smoothness` is declared for a `value` in which a kink is found.
 
     Examples:
-        >>> cauchy = from_value(lambda xp, x: xp.sum(xp.log1p(x**2)), smoothness=2)
+        >>> import splitting as sp
+        >>> cauchy = sp.from_value(lambda xp, x: xp.sum(xp.log1p(x**2)), smoothness=2)
         >>> cauchy.gradient([1.0, 3.0])
         array([1. , 0.6])
     """
@@ -198,7 +212,16 @@ def from_value(
 def from_pyproximal(op: _HasProx, *, convex: bool | None = None) -> Function:
     """Return a PyProximal operator as a function. It sees its argument flattened.
 
-    PyProximal's own convex classes count as convex; for any other say `convex=True` if it is.
+    Args:
+        op: The operator, such as `pyproximal.L1(sigma=0.5)`.
+        convex: Whether it is convex. By default only PyProximal's own convex classes count as
+            convex, without its two Huber classes, whose `prox` is not that of their value.
+
+    Returns:
+        A function with the operator's value and prox. An indicator's value is 0 or ∞.
+
+    Raises:
+        TypeError: `op` is not callable, or has no method `prox`.
     """
     if not isinstance(op, _HasProx):
         raise TypeError(f"`op` must be a PyProximal operator, not {type(op).__name__}.")
@@ -239,9 +262,18 @@ def _value(op: Any, x: Array) -> float:
 def from_denoiser(denoiser: Callable[..., Array], *, name: str | None = None) -> Function:
     """Return a term whose prox is `denoiser(v)`, or `denoiser(v, sigma)` with sigma = √step.
 
-    The second form is used if the denoiser needs two arguments; a weight on the term then scales
-    sigma². A denoiser is in general no prox, so a run with it is never certified.
-    `name` is shown by `explain`.
+    A denoiser is in general no prox, so a run with it is never certified.
+
+    Args:
+        denoiser: It returns an array of the shape of `v`. It gets `sigma` only if it needs two
+            arguments; a weight on the term then scales sigma².
+        name: What `explain` calls it.
+
+    Returns:
+        A function with a prox and no value, which does not count as convex.
+
+    Raises:
+        TypeError: `denoiser` takes neither `v` nor `(v, sigma)`.
     """
     takes_level = not accepts(denoiser, 1)
     if takes_level and not accepts(denoiser, 2):
