@@ -65,6 +65,7 @@ exclude_docs: |
 
 plugins:
   - search
+  - autorefs # Named here so that it finds the anchors of the table of types.
   - mkdocstrings:
       handlers:
         python:
@@ -72,7 +73,10 @@ plugins:
           options:
             extensions: [docs/reference/extension.py]
             preload_modules: [spaces, operators]
-            members: false # A page lists the members that are meant for users.
+            # A page lists the members that are meant for users, inherited or not.
+            members: [__init__]
+            inherited_members: true
+            group_by_category: false
             merge_init_into_class: true
             heading_level: 3
             show_root_heading: true
@@ -84,7 +88,6 @@ plugins:
             docstring_section_style: list
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
 
 markdown_extensions:
   - attr_list

@@ -1,4 +1,4 @@
-"""What mkdocstrings cannot read from the source: the arguments of attrs classes, and links."""
+"""What mkdocstrings cannot read from the source: the arguments of attrs classes, links, maths."""
 
 import inspect
 import re
@@ -7,6 +7,15 @@ import attrs
 import griffe
 
 import splitting as sp
+
+_MATHS = re.compile(
+    r"""
+    (?P<verbatim> ^Examples:.* | `[^`]+` | ^\ {4}\**\w+: | \n\n\ {4}[^\n]* )  # code, or an argument
+    | _\{(?P<braced>[^}]+)\} | _(?P<letters>[^\W_]{1,2}\*?)(?![^\W_])
+    | \*
+    """,
+    re.MULTILINE | re.DOTALL | re.VERBOSE,
+)
 
 
 class Reference(griffe.Extension):
@@ -17,7 +26,7 @@ class Reference(griffe.Extension):
 
     def on_object(self, *, obj: griffe.Object, **_: object) -> None:
         if obj.docstring is not None and not obj.is_module:
-            _link_names(obj, obj.docstring)
+            obj.docstring.value = _linked(obj, _typeset(obj.docstring.value))
 
 
 def _add_constructor(cls: griffe.Class, real: type) -> None:
@@ -28,16 +37,31 @@ def _add_constructor(cls: griffe.Class, real: type) -> None:
     fields = {field.alias: field.name for field in attrs.fields(real)}
     for name, given in inspect.signature(real).parameters.items():
         parameter = griffe.Parameter(name, kind=griffe.ParameterKind[given.kind.name.lower()])
-        parameter.annotation = cls.all_members[fields[name]].annotation
-        if given.default is not given.empty:
-            parameter.default = getattr(given.default, "__name__", repr(given.default))
+        field = cls.all_members[fields[name]]
+        parameter.annotation = field.annotation
+        if isinstance(given.default, int | float | str | None):
+            parameter.default = repr(given.default)
+        elif given.default is not given.empty:  # The `repr` of an object may hold a local path.
+            parameter.default = getattr(given.default, "__name__", field.value)
         parameters.append(parameter)
     cls.set_member(
         "__init__", griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
     )
 
 
-def _link_names(obj: griffe.Object, docstring: griffe.Docstring) -> None:
+def _typeset(text: str) -> str:
+    """Lower the subscript of L_h or V_{k+1}, and keep the star of L* from beginning an emphasis."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match["verbatim"]:
+            return match[0]
+        subscript = match["braced"] or match["letters"]
+        return (f"<sub>{subscript}</sub>" if subscript else match[0]).replace("*", "&#42;")
+
+    return _MATHS.sub(replace, text)
+
+
+def _linked(obj: griffe.Object, text: str) -> str:
     """Link each public name in backticks, unless it names an argument or a member here."""
     local = {obj.name, *obj.members, *(p.name for p in getattr(obj, "parameters", ()))}
 
@@ -45,4 +69,4 @@ def _link_names(obj: griffe.Object, docstring: griffe.Docstring) -> None:
         name = match[1]
         return f"[`{name}`][splitting.{name}]" if name in {*sp.__all__} - local else match[0]
 
-    docstring.value = re.sub(r"`([^`]+)`", link, docstring.value)
+    return re.sub(r"`([^`]+)`", link, text)

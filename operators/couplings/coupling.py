@@ -132,7 +132,18 @@ class Coupling:
         return assembled(terms, [PRIMAL + p for p in columns] + [DUAL + q for q in rows])
 
     def at(self, x: Any = None, y: Any = None) -> "Coupling":
-        """Return K(Lx, My) for linear maps L = `x` and M = `y`, which may be `unknowns`."""
+        """Put linear maps before the arguments.
+
+        Args:
+            x: The map L, which may be built from `unknowns`. By default the identity.
+            y: The map M, likewise.
+
+        Returns:
+            The coupling (x, y) ↦ K(Lx, My).
+
+        Raises:
+            TypeError: `x` or `y` is nothing that `linear` takes.
+        """
         terms, paths = list(self.terms), set(self.paths)
         if x is not None:
             terms = [attrs.evolve(term, x=composed(term.x, linear(x))) for term in terms]

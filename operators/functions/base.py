@@ -176,7 +176,14 @@ class Function(Refillable, abc.ABC):
         return shifted_function(self, b)
 
     def expanded(self, shape: Shape) -> Function:
-        """Return the function on this shape, with terms that hide a map written as `g @ L`."""
+        """Write the terms that hide a map, such as `TotalVariation`, as `g @ L`.
+
+        Args:
+            shape: The shape of x.
+
+        Returns:
+            The same function, on that shape.
+        """
         return self
 
     def recession(self, d: ArrayLike) -> float | None:

@@ -31,8 +31,8 @@ class BregmanMonitor:
 
     Given a `solution`, each step of a plain `pdbs` is tested for ellipticity, B⁰(z⁺, z) ≥ 0; Fejér
     monotonicity, B⁰(ẑ, z⁺) + B⁰(z⁺, z) ≤ B⁰(ẑ, z); and descent, the sum of those from the first
-    iterate on. Where the certificate claims rates, it also tests the summed errors of Theorem 3,
-    and the factor of Theorem 4 or of `.accelerated()`. Use one monitor for one run.
+    iterate on. Where the certificate claims rates, it also tests the bound on the summed errors,
+    and the factor by which the distance to ẑ shrinks. Use one monitor for one run.
 
     Args:
         solution: A critical point ẑ, as a `Result` or the pair (x, y).

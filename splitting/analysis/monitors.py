@@ -204,7 +204,7 @@ class LyapunovMonitor(_Monitor):
     For a plain Chambolle–Pock sweep V is that of Banert, Upadhyaya and Giselsson. With d = x_{k+1}
     − x_k, s = τσ‖L‖², and F_k + G_k the gap at z_{k+1},
 
-        V_k = θF_k + ‖x_{k+1} − x̂‖²/2τ + ‖y_k − ŷ + σθLd‖²/2σ + θ‖d‖²/2τ − σ(4θ² + 1)‖Ld‖²/16.
+    V_k = θF_k + ‖x_{k+1} − x̂‖²/2τ + ‖y_k − ŷ + σθLd‖²/2σ + θ‖d‖²/2τ − σ(4θ² + 1)‖Ld‖²/16.
 
     `values` then holds V_{k+1} − V_k + F_k + G_k, and `bounds` the three squares of their Lemma 4,
     which are ≤ 0 if θ ≥ ½ and s ≤ 4/(1 + 2θ).

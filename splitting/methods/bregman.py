@@ -183,7 +183,7 @@ def bregman_forward_backward(
         The method, to pass to `solve`.
 
     Raises:
-        TypeError: h has no gradient, or `J` is no generator.
+        TypeError: h has no gradient, `J` is no generator, or f has no Bregman prox under it.
         ValueError: The problem has a `g`, `tau` is not positive, or it cannot be chosen and
             `backtrack` is False.
     """

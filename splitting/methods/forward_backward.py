@@ -54,6 +54,12 @@ def fista(problem: ProblemLike, *, tau: BlocksLike | None = None) -> FixedPointO
     Raises:
         TypeError: As in `forward_backward`.
         ValueError: As in `forward_backward`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> lasso = sp.LeastSquares([[2.0, 0.0], [0.0, 1.0]], [4.0, 0.5]) + sp.L1()
+        >>> sp.solve(sp.fista(lasso)).x.round(2)
+        array([1.75, 0.  ])
     """
     return _step(problem, tau, "fista").nesterov()
 

@@ -64,6 +64,13 @@ def spdhg(
         TypeError: A term has no prox, or the problem has no blocks of that `side` to draw.
         ValueError: There is an `h` or no `g`, `side` or `sampling` is unknown, the pᵢ do not sum to
             1, or a step is left out for a nonlinear map or a `SaddleProblem`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> first = sp.SquaredL2([3.0]) @ np.array([[1.0, 1.0]])
+        >>> second = sp.SquaredL2([1.0]) @ np.array([[1.0, -1.0]])
+        >>> sp.solve(sp.spdhg(first + second + sp.NonNegative())).x.round(2)
+        array([2., 1.])
     """
     require_side(side)
     seed = as_count(seed, "seed")

@@ -16,7 +16,7 @@ def check_proof(path: str | os.PathLike[str]) -> Proof:
         path: The file that `proof.save` wrote.
 
     Returns:
-        The proof. It is about the step and the constants in the file: print it to see them.
+        The proof. It is about the step and the constants in the file; print it to see them.
 
     Raises:
         ConformanceError: The file holds no valid proof.

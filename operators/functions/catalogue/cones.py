@@ -58,6 +58,9 @@ class SecondOrderCone(Cone):
     Args:
         axis: The axis along which each vector lies.
 
+    Raises:
+        TypeError: `axis` is no integer.
+
     Examples:
         >>> import splitting as sp
         >>> sp.SecondOrderCone().prox([0.0, 3.0, 4.0])

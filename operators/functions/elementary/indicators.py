@@ -183,6 +183,9 @@ class Simplex(Catalogued):
     Args:
         axis: The axis along which each vector sums to 1. By default all entries together do.
 
+    Raises:
+        ValueError: On first use, if x has no such axis.
+
     Examples:
         >>> import splitting as sp
         >>> sp.Simplex().prox([1.0, 0.5, -1.0])

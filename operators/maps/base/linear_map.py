@@ -303,10 +303,12 @@ class LinearMap(abc.ABC):
         return None if middle else self.spectrum(basis, gram=True)
 
     def absolute_sums(self) -> Sums | None:
-        """Return upper bounds on the row sums and the column sums of |entries|, if known.
+        """Bound the sums of |entries|, in a subclass. That allows a step for each entry.
 
-        Each is a number, or a NumPy array shaped like the codomain (rows) or the domain
-        (columns). Entries may be zero. Diagonal preconditioning divides by them.
+        Returns:
+            Upper bounds on the row sums and on the column sums, or None if they are not known. Each
+            is a number, or a NumPy array shaped like the codomain (rows) or the domain (columns).
+            Entries may be zero.
         """
         return None
 

@@ -43,6 +43,7 @@ def cyclic_proximal_point(
         The method, to pass to `solve`.
 
     Raises:
+        TypeError: `objective` is not on a manifold.
         ValueError: The total variation is isotropic along several axes, or `step` is not positive.
     """
     problem = GeodesicProblem.of(objective)

@@ -55,6 +55,7 @@ def riemannian_chambolle_pock(
         The method, to pass to `solve`.
 
     Raises:
+        TypeError: `objective` is not on a manifold, or `exact` is not True or False.
         ValueError: `base` is not one point of the manifold or meets several fits, `exact` comes
             without `base`, a step is not positive, or there are too many terms.
 
