@@ -109,8 +109,10 @@ class Composed(Function, Nested):
 
     def value(self, xp: Namespace, x: Array) -> float:
         image = self.inner.apply(x)
-        if self.on_blocks or not self.outer.is_indicator:
+        if self.on_blocks:
             return self.outer.value(xp, image)
+        if not self.outer.is_indicator:
+            return value_near(self.outer, xp, image, length(image))
         leeway = 1 + 10 * self._defect / slack(x)  # The projection is no better than the frame.
         return value_near(self.outer, xp, image, leeway * self._euclidean.norm() * length(x))
 

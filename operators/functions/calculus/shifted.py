@@ -1,5 +1,6 @@
 """A translated function."""
 
+import math
 from collections.abc import Iterable
 
 import attrs
@@ -10,7 +11,7 @@ from operators.foundation.data import Datum, Role, Sizes, brief, norm_over
 from operators.functions.base import Function
 from operators.functions.calculus.derived import Derived, bracketed
 from operators.functions.helpers.arguments import data_field
-from operators.functions.helpers.arithmetic import entry_pairing, indicator, length, pairing
+from operators.functions.helpers.arithmetic import entry_pairing, indicator, length, pairing, slack
 from operators.functions.helpers.rays import Ray
 from operators.maps.base import Terms
 from spaces.arrays.backend import Array, Namespace, Shape, operand
@@ -111,4 +112,8 @@ def value_near(f: Function, xp: Namespace, x: Array, scale: float) -> float:
     value = f.value(xp, x)
     if f.is_indicator and f.has_prox and value > 0:
         return indicator(length(f.resolve(x, 1.0) - x), scale, x)
+    # A blur by FFT turns the zeros of a nonnegative image into tiny numbers of either sign.
+    outside = f.support_ray(xp, x) if value == math.inf else None
+    if outside is not None and 0 < length(outside.direction) <= slack(x) * scale:
+        return f.value(xp, x - outside.direction)
     return value
