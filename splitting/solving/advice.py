@@ -1,11 +1,14 @@
 """What a run that did not converge says about it. It names no cause that the problem rules out."""
 
+import math
+
 from operators.foundation.bounds import Origin
 from spaces.graph.routine import Author
 from splitting.combinators.learning import Learning
 from splitting.combinators.varying import Varying
 from splitting.combinators.wrapper import layers
 from splitting.iteration.state import State
+from splitting.solving.gap.bound import Bracket
 from splitting.stopping.audit import Doubt
 
 NO_SOLUTION = {
@@ -76,4 +79,21 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
     return (
         f"{cause} {more} If the residual has stopped falling, {stalled}`tol` may be too small for "
         "this precision."
+    )
+
+
+def short_of_gap(limit: str, bracket: Bracket | None, gap_tol: float) -> str:
+    """`bracket` is that of the latest check, if there was one."""
+    more = f"Raise `{limit}`, or go on from this result."
+    if bracket is None:
+        return more
+    if not math.isfinite(bracket.value):
+        return (
+            "x is outside the domain of a term, so its value and its gap are infinite. Add a "
+            "constraint on x that keeps it inside, such as `NonNegative()` for `KL`, or stop by `tol`."
+        )
+    return (
+        f"The gap is {bracket.share:.2g} of the value, above gap_tol = {gap_tol:g}. {more} If the "
+        "gap has stopped falling, the least value may be zero, or `gap_tol` too small for this "
+        "precision."
     )

@@ -39,7 +39,7 @@ from spaces.distributed.layout import NeedsWholeArray
 from spaces.distributed.scattered import drawn, layout_of
 from spaces.graph.primitives import inner
 from splitting.iteration.state import State
-from splitting.solving.gap import Part, saddle_form
+from splitting.solving.gap.saddle import Part, saddle_form
 from splitting.solving.growth import Growth
 from splitting.solving.polish import polished
 

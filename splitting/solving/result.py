@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 
 class Check(NamedTuple):
-    """One stopping check of a run."""
+    """One test of whether a run can stop.
+
+    Attributes:
+        iteration: The number of steps taken.
+        residual: The relative residual that was measured.
+        seconds: The time since the start of the run.
+    """
 
     iteration: int
     residual: float
@@ -32,14 +38,28 @@ class Check(NamedTuple):
 
 @attrs.frozen(eq=False, repr=False)
 class Result:
-    """The outcome of a run, or a snapshot of one that is still "running".
+    """What `solve` returns. Callbacks and `iterate` get one after each step.
 
-    `x` and `y` are the primal and dual outputs of the latest sweep. `status` is "converged",
-    "max_iter", "time_limit", "stopped", "diverged", "infeasible" or "unbounded". `residual` is
-    the relative optimality residual at the latest check, which `tol` bounds, and `history`
-    holds the checks, thinned out on long runs. `records` has, by name, the value of each function
-    in `record=` at each of those checks. `method` is the operator that ran, and `advice` says what
-    to try if it did not converge.
+    Attributes:
+        x: The answer, in the precision of the data; a tuple if there are several unknowns.
+        y: The dual variables, which for a constraint are its multipliers; None if there are none.
+        status: "converged", "max_iter", "time_limit", "stopped", "diverged", "infeasible" or
+            "unbounded"; "running" if the run goes on.
+        iterations: The number of steps taken.
+        residual: How far the latest check found the iterate from a solution, as a relative
+            number that `tol` bounds. It is infinite before the first check.
+        history: The checks, each an `(iteration, residual, seconds)`; thinned out beyond 2000.
+        method: The method that ran.
+        engine: "array" or "fused".
+        seconds: The time taken.
+        advice: What to try if the run did not converge, and else "".
+        records: For each name in `record=`, the function's values at the checks of `history`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> result = sp.solve(sp.SquaredL2([3.0, 2.0]) + sp.L1())
+        >>> result.status, result.x.round(3), result.gap < 1e-6
+        ('converged', array([2., 1.]), True)
     """
 
     x: Any
@@ -52,7 +72,7 @@ class Result:
     engine: str
     seconds: float
     advice: str = ""
-    _gap: Callable[[Any, Any], float | None] | None = None
+    _gap: Callable[[Any, Any], float | None] | float | None = None
     _data: SealedData | None = None  # None if `_gap` does not read the data.
     _blocks: Sequence[Array] = ()
     _roles: Roles | None = None
@@ -69,7 +89,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the value and the constraints were confirmed to about 100 tolerances."""
+        """Whether the run met `tol` or `gap_tol`."""
         return self.status == "converged"
 
     @property
@@ -79,20 +99,28 @@ class Result:
 
     @cached_property
     def gap(self) -> float | None:
-        """The duality gap at (x, y), a bound on the error in value; None unless it is finite.
+        """The duality gap: the objective at `x` exceeds its least value by at most this much.
 
-        It is computed when it is first read, which must be before the data change.
+        It holds for any run, converged or not, and is None where no finite bound is known.
+        Without `gap_tol` it is computed when it is first read.
+
+        Raises:
+            ValueError: The problem's arrays were changed before it was first read.
         """
         if self._data is not None and (name := self._data.changed(thorough=True)) is not None:
             raise ValueError(
                 f"The data have changed since the run: {name}. The gap would pair the old answer "
                 "with the new problem. Read `gap` before changing them, or solve again."
             )
-        value = self._gap(self.x, self.y) if self._gap else None
+        value = self._gap(self.x, self.y) if callable(self._gap) else self._gap
         return value if value is not None and math.isfinite(value) else None
 
     def explain(self) -> str:
-        """Return the updates that ran and, for the default solver, why they were chosen."""
+        """Describe the method that ran.
+
+        Returns:
+            Its updates as text and, for the default solver, why they were chosen.
+        """
         try:
             self.method.spaces([None] * self.method.roles.count)
         except UnknownShape:
@@ -101,10 +129,23 @@ class Result:
         return self.method.explain()
 
     def plot(self, ax: "Axes | None" = None, record: str | None = None, **style: Any) -> "Axes":
-        """Draw the residual, or the `record` of that name, against the iteration; return the axes.
+        """Draw the residual and the records against the iteration.
 
-        With neither `ax` nor `record`, each record that holds numbers gets a panel of its own
-        under the residual. `style` goes to Matplotlib's `plot`.
+        With neither `ax` nor `record`, a new figure shows the residual, and under it a panel for
+        each record that holds numbers.
+
+        Args:
+            ax: Matplotlib axes to draw one curve into, as for comparing runs.
+            record: The name of the one record to draw, in place of the residual.
+            **style: Passed to Matplotlib's `plot`, such as `label` or `color`.
+
+        Returns:
+            The axes of the first curve. Their `figure` holds all panels.
+
+        Raises:
+            ValueError: No record of numbers has that name.
+            TypeError: `ax` is not one Matplotlib `Axes`.
+            ImportError: Matplotlib is not installed.
         """
         numeric = [name for name, values in self.records.items() if all(map(_is_real, values))]
         if record is not None and record not in numeric:
@@ -127,6 +168,9 @@ class Result:
             values = map(float, self.records[record])
             shown = [(c.iteration, v) for c, v in zip(self.history, values, strict=True)]
             ax.set(ylabel=record)
+            if missing := sum(not math.isfinite(value) for _, value in shown):
+                note = f"not finite at {missing} of {len(shown)} checks"
+                ax.set_title(note, loc="right", fontsize="small")
         marker = {"marker": "." if len(shown) < 50 else ""}
         ax.plot([k for k, _ in shown], [value for _, value in shown], **{**marker, **style})
 
@@ -154,7 +198,12 @@ def _is_real(value: Any) -> bool:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during `solve`. `result` holds the last whole iterate."""
+    """Raised by `solve` on Ctrl-C, once the current step has ended.
+
+    Args:
+        result: The last whole iterate, with the status "stopped". It is kept as `result`, and can
+            be passed to `solve` as `x0`.
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(f"interrupted after {result.iterations} iterations; see `.result`")
@@ -162,4 +211,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class ConvergenceWarning(UserWarning):
-    """A run reached the default limit on iterations before it met its tolerance."""
+    """A run took the default number of steps without meeting its tolerance.
+
+    Its result has the status "max_iter". An explicit `max_iter` never warns.
+    """

@@ -16,7 +16,8 @@ from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.state import State
 from splitting.solving import advice
 from splitting.solving.farkas import verdict
-from splitting.solving.gap import duality_gap
+from splitting.solving.gap.bound import Bracket, Gap, duality_gap
+from splitting.solving.gap.saddle import saddle_gap
 from splitting.solving.growth import Growth
 from splitting.solving.records import Recorder
 from splitting.solving.result import Check, Result
@@ -44,7 +45,8 @@ _MOMENT = 0.02
 class Limits:
     """When a run ends. None of these steers the iterates.
 
-    `stride` is the number of steps that together cost one full sweep.
+    `stride` is the number of steps that together cost one full sweep. Either of `tol` and
+    `gap_tol` can end the run; a `tol` of zero never does.
     """
 
     tol: float
@@ -52,6 +54,12 @@ class Limits:
     time_limit: float = math.inf
     check_every: int | None = None
     stride: int = 1
+    gap_tol: float | None = None
+
+    @property
+    def can_converge(self) -> bool:
+        """Whether a check can end the run."""
+        return self.tol > 0 or self.gap_tol is not None
 
     def with_checks(self) -> "Limits":
         """Return the limits with regular checks, which a run with tol=0 leaves out."""
@@ -67,7 +75,7 @@ class Limits:
         """Return a later step before which no check is due."""
         if self.check_every is not None:
             return _next_multiple(iteration, self.check_every)
-        if self.tol == 0:
+        if not self.can_converge:
             return self.max_iter
         is_early = iteration < 1000 * self.stride
         return _next_multiple(
@@ -94,13 +102,24 @@ class Run:
         self.recorder = Recorder()
         self._growth = self._seen = Growth()
         self._findings: Findings | None = None
+        self._gap = Gap(self.T, state.machine.spaces)
+        self._bracket: Bracket | None = None  # That of the latest check, with a `gap_tol`.
+        self._bracket_step: int | None = None
         self._pace = 0.0  # Steps per second.
         self._began, self._earlier = time.perf_counter(), 0.0
+        if limits.gap_tol is not None and (why := self._gap.obstacle(*self._output)):
+            raise ValueError(
+                f"`gap_tol` needs a duality gap, but {why}. Or drop `gap_tol`, and stop by `tol`."
+            )
 
     @property
     def seconds(self) -> float:
         """The time since this call began."""
         return time.perf_counter() - self._began
+
+    @property
+    def _output(self) -> tuple[Any, Any]:
+        return self.state.roles.pack(self.state.blocks())
 
     def advance(self, *, report: bool, stop: bool = False) -> None:
         """Take a step; with `stop` it is the last. `report` keeps `x` and `y` current.
@@ -113,11 +132,12 @@ class Run:
         ending = "time_limit" if late else None
         ending = "stopped" if stop else "max_iter" if iteration >= limits.max_iter else ending
         # With tol=0 a residual can end nothing, so it is measured only on request.
-        due = limits.is_check(iteration) and (limits.tol > 0 or limits.check_every is not None)
-        early = iteration in _EARLY_CHECKS and limits.tol > 0
+        due = limits.is_check(iteration) and (limits.can_converge or limits.check_every is not None)
+        early = iteration in _EARLY_CHECKS and limits.can_converge
         due = due or (early and any(lacks() for lacks in state.machine.lacks_scale))
         measure = due or ending is not None
-        report = report or (measure and bool(self.recorder.functions))
+        reads_output = bool(self.recorder.functions) or limits.gap_tol is not None
+        report = report or (measure and reads_output)
         is_quiet = state.machine.engine.fuses and not (measure or report)
         if not (
             self._glide()
@@ -166,10 +186,10 @@ class Run:
             return "diverged"
         # The clock and the keyboard differ from run to run, so they cannot bring a check forward.
         counts = limits.is_check(state.iterations) or state.iterations >= limits.max_iter
-        judged = measured and counts and limits.tol > 0
+        judged = measured and counts and limits.can_converge
         if judged:
             self._findings = None
-        met = judged and state.residual * seen.inflation <= limits.tol and self._passes_audit()
+        met = judged and (self._meets_gap_tol() or self._meets_tol())
         if judged and any(seen.drifting) and (met or self._is_trial_due()):
             steps = max(state.iterations // limits.stride, _FIRST_TRIAL) // 2
             if (proved := verdict(state, seen, steps)) is not None:
@@ -177,6 +197,17 @@ class Run:
         if met:
             return "converged"
         return "diverged" if seen.exploded and not self.T.covered else None
+
+    def _meets_tol(self) -> bool:
+        residual, tol = self.state.residual * self._seen.inflation, self.limits.tol
+        return tol > 0 and residual <= tol and self._passes_audit()
+
+    def _meets_gap_tol(self) -> bool:
+        if self.limits.gap_tol is None:
+            return False
+        self._bracket = self._gap.bracket(*self._output)
+        self._bracket_step = self.state.iterations
+        return self._bracket.share <= self.limits.gap_tol
 
     def _passes_audit(self) -> bool:
         """Audit an output whose norms are small. What it finds counts in the residual."""
@@ -256,26 +287,33 @@ class Run:
         shown = [state.machine.shown(b if take else copy(b)) for b in blocks]
         x, y = state.roles.pack(shown)
         data = state.data.with_attributes(self.T) if take else state.data
-        gap: Callable[[Any, Any], float | None] | None = functools.partial(duality_gap, self.T)
-        if self.team is not ALONE:  # It takes all ranks, and later only one may ask.
-            value = duality_gap(self.T, *state.roles.pack(blocks)) if take else None
-            gap = lambda x, y: value  # noqa: E731
-        if self.status == "converged" and self._findings and self._findings.gap > self.limits.tol:
-            gap = None  # The audit found that it says nothing.
+        gap = self._gap_of_result(take)
         steps = [check.iteration for check in self.history] if self.recorder.functions else []
         records = self.recorder.at(steps)
         return Result(
             x, y, self.status, state.iterations, state.residual, self.history, self.T,
             state.machine.engine.name, self.total_seconds, self._advice(), gap,
-            data if self.team is ALONE else None, shown, state.roles, records,
+            data if callable(gap) else None, shown, state.roles, records,
         )  # fmt: skip
+
+    def _gap_of_result(self, is_final: bool) -> Callable[[Any, Any], float | None] | float | None:
+        """Return the gap if it is known, and else how to find it when it is asked for."""
+        if self._bracket is not None and self._bracket_step == self.state.iterations:
+            return self._bracket.gap
+        if self.team is ALONE:
+            spaces = self.state.machine.spaces
+            return functools.partial(duality_gap, self.T, spaces) if is_final else self._gap
+        # It takes all ranks, and later only one may ask. So it is found now, in its cheap form.
+        return saddle_gap(self.T, *self._output) if is_final else None
 
     def _advice(self) -> str:
         state, limits = self.state, self.limits
         if self.status == "diverged":
             return advice.after_divergence(state)
-        if self.status not in ("max_iter", "time_limit") or limits.tol == 0:
+        if self.status not in ("max_iter", "time_limit") or not limits.can_converge:
             return advice.NO_SOLUTION.get(self.status, "")
+        if limits.gap_tol is not None:
+            return advice.short_of_gap(self.status, self._bracket, limits.gap_tol)
         drifts = any(self._seen.drifting) and state.iterations > _LONGEST_INTERVAL * limits.stride
         doubt = self._findings and self._findings.doubt
         return advice.at_limit(state, self.status, limits.tol, doubt, drifts=drifts)

@@ -30,7 +30,12 @@ from splitting.solving.run import Limits, Run
 from splitting.solving.start import StartingPoint
 from splitting.solving.watch import Progress, deferred_interrupt
 
-DEFAULT_MAX_ITER = 20_000
+
+class _Default(float):
+    """A number that the caller did not pass."""
+
+
+DEFAULT_TOL, DEFAULT_MAX_ITER = _Default(1e-4), 20_000
 
 Solvable: TypeAlias = (
     Function | GeodesicObjective | Problem | SaddleProblem | FixedPointOperator | Resolvent
@@ -42,7 +47,8 @@ def solve(
     x0: BlocksLike | Result | None = None,
     y0: BlocksLike | None = None,
     *,
-    tol: float = 1e-4,
+    tol: float = DEFAULT_TOL,
+    gap_tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
     callback: Callable[[Result], object] | None = None,
@@ -54,29 +60,55 @@ def solve(
     checkpoint_interval: float = 60.0,
     record: Recorded | None = None,
 ) -> Result:
-    """Minimise an objective or a `Problem`, or find a fixed point of an operator T.
+    """Minimise an objective, or run a method until it converges.
 
-    The run starts at `x0` and `y0`, zero by default; a `Result` as `x0` gives all its blocks. It
-    converges once the value and each constraint are right to about 100·`tol` of their terms. It
-    also ends after `max_iter` steps (20 000, with a warning, if none is given) or `time_limit`
-    seconds, or when `callback`, which gets a snapshot after each step, returns True.
-    `tol=0, max_iter=n` takes exactly n steps.
+    Args:
+        what: An objective such as `f + g @ L`, a `Problem` or a `SaddleProblem`, for which a method
+            is chosen; or a method, such as `chambolle_pock(objective)`.
+        x0: Where the unknown starts, by default at zero. An earlier `Result` also gives the dual
+            variables and any other blocks that fit.
+        y0: Where the dual variables start, by default at zero.
+        tol: Stop once the value and each constraint are right to about 100·`tol` of their terms.
+            With `gap_tol` the default is 0, which never stops a run.
+        gap_tol: Stop once `Result.gap`, a proved bound on the error in value, is at most this
+            share of the value. If `tol` is given too, the first to be met stops the run.
+        max_iter: The most steps to take; `tol=0, max_iter=n` takes exactly n. The default is
+            20 000, or that many passes over the blocks for a stochastic method.
+        time_limit: The most seconds for this call.
+        callback: Called with a `Result` after each step. Returning True stops the run.
+        progress: Whether to show a bar. By default it appears after 2 s in a terminal or notebook.
+        average: Whether to report the mean of all iterates in place of the last.
+        engine: "fused" compiles the step, "array" runs it with the array library, and "auto"
+            compiles when that pays.
+        check_every: The steps between two tests of the tolerances; by default 50, and 100 after
+            step 1000. A run with no tolerance and no `record` is checked only at its end.
+        checkpoint: A file to which the run is saved. The same call again continues it bit for bit,
+            with `max_iter` counted from the very start.
+        checkpoint_interval: The seconds between two saves. The run is also saved when it ends.
+        record: Names, each with a function of x. They are evaluated at each check, and
+            `Result.records` keeps their values.
 
-    The residual is checked every 50 to 100 steps, with `tol=0` only at the end, or else every
-    `check_every`. `average=True` reports the ergodic means. `engine` is "fused", "array" or
-    "auto". `progress` forces the bar on or off. Ctrl-C raises `Interrupted`, which holds the
-    last whole iterate.
+    Returns:
+        The answer `x`, with the `status` of the run. A run that does not converge returns too.
 
-    `record` maps names to functions of x. They are evaluated at each check, which with `tol=0` is
-    then every 50 steps, and `Result.records` keeps their values.
+    Raises:
+        TypeError: An argument is of the wrong kind, or no method can use one of the terms.
+        ValueError: Shapes disagree, a number is out of range, `gap_tol` is given for a problem that
+            has no gap, `checkpoint` belongs to another problem, or the data changed during the run.
+        Interrupted: On Ctrl-C. It holds the last whole iterate.
 
-    With `checkpoint`, the run is saved to that file every `checkpoint_interval` seconds and when
-    it ends. The same call again continues it bit for bit; `max_iter` counts from the very start.
-    A path that another run is using is refused.
+    Warns:
+        ConvergenceWarning: The default `max_iter` came before the tolerance.
+        UncertifiedWarning: No theorem covers the method with these parameters.
 
-    >>> import splitting as sp
-    >>> sp.solve(sp.SquaredL2([3.0, -0.5]) + sp.L1()).x.round(3) + 0
-    array([2., 0.])
+    Examples:
+        >>> import splitting as sp
+        >>> objective = sp.SquaredL2([3.0, -0.5]) + sp.L1()
+        >>> sp.solve(objective).x.round(3) + 0
+        array([2., 0.])
+        >>> result = sp.solve(objective, gap_tol=1e-9)
+        >>> result.gap <= 1e-9 * objective(result.x)
+        True
     """
     team = team_of(what, x0, y0)
     with team.guard():
@@ -84,21 +116,21 @@ def solve(
             raise TypeError(f"`callback` must be callable, not {type(callback).__name__}.")
         recorder = Recorder(record)
         require_agreement(
-            team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
-            average=average, engine=engine, check_every=check_every, checkpoint=checkpoint,
-            record=list(recorder.functions),
+            team, (what, x0, y0), tol=tol, gap_tol=gap_tol, max_iter=max_iter,
+            time_limit=time_limit, average=average, engine=engine, check_every=check_every,
+            checkpoint=checkpoint, record=list(recorder.functions),
         )  # fmt: skip
         what, data = as_it_stands(_as_given(what, x0))
         T = _method(what, average)
-        limits = _limits(T, tol, max_iter, time_limit, check_every)
-        if recorder.functions and limits.tol == 0 and limits.check_every is None:
+        limits = _limits(T, tol, max_iter, time_limit, check_every, gap_tol)
+        if recorder.functions and not limits.can_converge and limits.check_every is None:
             limits = limits.with_checks()
         interval = _seconds(checkpoint_interval, "checkpoint_interval")
         with archive_at(checkpoint, team) as archive:
             saver = None if archive is None else Checkpoint(archive, interval, what)
             run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine, saver)
             run.recorder = recorder
-            length = limits.max_iter if tol == 0 else None
+            length = None if limits.can_converge else limits.max_iter
             bar = Progress(progress if team.rank == 0 else False, length)
             interrupted = _drive(run, saver, callback, bar)
         # The user's code is the one likely place for a change, and worth another pass over the data.
@@ -108,7 +140,7 @@ def solve(
     run.state.machine.release()
     if interrupted:
         raise Interrupted(result)
-    if result.status == "max_iter" and max_iter is None and tol > 0:
+    if result.status == "max_iter" and max_iter is None and limits.can_converge:
         warnings.warn(
             f"No convergence in {result.iterations} iterations. {result.advice}",
             ConvergenceWarning,
@@ -158,23 +190,51 @@ def iterate(
     x0: BlocksLike | Result | None = None,
     y0: BlocksLike | None = None,
     *,
-    tol: float = 1e-4,
+    tol: float = DEFAULT_TOL,
+    gap_tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
     average: bool = False,
     engine: str = "auto",
     check_every: int | None = None,
 ) -> Iterator[Result]:
-    """Yield a `Result` after each step of `solve`. Each owns its arrays; the last has the status."""
+    """Run `solve` one step at a time, for a loop of your own.
+
+    Args:
+        what: An objective, a problem or a method, as in `solve`.
+        x0: Where the unknown starts, or an earlier `Result`.
+        y0: Where the dual variables start.
+        tol: The tolerance of the residual, as in `solve`.
+        gap_tol: The tolerance of the duality gap, as in `solve`.
+        max_iter: The most steps to take.
+        time_limit: The most seconds, those of your loop included.
+        average: Whether to report the mean of all iterates in place of the last.
+        engine: "fused", "array" or "auto".
+        check_every: The steps between two checks. With 1, each `residual` is current.
+
+    Returns:
+        An iterator with a `Result` for each step. Each owns its arrays, and all but the last have
+        the status "running".
+
+    Raises:
+        TypeError: As in `solve`, at this call.
+        ValueError: As in `solve`.
+
+    Examples:
+        >>> import splitting as sp
+        >>> T = sp.forward_backward(sp.SquaredL2([8.0]), tau=0.5)
+        >>> [float(step.x[0]) for step in sp.iterate(T, tol=0, max_iter=3)]
+        [4.0, 6.0, 7.0]
+    """
     team = team_of(what, x0, y0)
     with team.guard():
         require_agreement(
-            team, (what, x0, y0), tol=tol, max_iter=max_iter, time_limit=time_limit,
-            average=average, engine=engine, check_every=check_every,
+            team, (what, x0, y0), tol=tol, gap_tol=gap_tol, max_iter=max_iter,
+            time_limit=time_limit, average=average, engine=engine, check_every=check_every,
         )  # fmt: skip
         what, data = as_it_stands(_as_given(what, x0))
         T = _method(what, average)
-        limits = _limits(T, tol, max_iter, time_limit, check_every)
+        limits = _limits(T, tol, max_iter, time_limit, check_every, gap_tol)
         run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine)
 
     def snapshots() -> Iterator[Result]:
@@ -221,15 +281,22 @@ def _method(what: Solvable, average: object) -> FixedPointOperator:
 
 
 def _limits(
-    T: FixedPointOperator, tol: object, max_iter: object, time_limit: object, check_every: object
+    T: FixedPointOperator,
+    tol: object,
+    max_iter: object,
+    time_limit: object,
+    check_every: object,
+    gap_tol: object = None,
 ) -> Limits:
-
+    if gap_tol is not None and isinstance(tol, _Default):
+        tol = 0.0
     return Limits(
         as_number(tol, "tol", at_least=0),
         DEFAULT_MAX_ITER * T.stride if max_iter is None else as_count(max_iter, "max_iter"),
         _seconds(time_limit, "time_limit"),
         None if check_every is None else as_count(check_every, "check_every", at_least=1),
         T.stride,
+        None if gap_tol is None else as_number(gap_tol, "gap_tol", above=0),
     )
 
 

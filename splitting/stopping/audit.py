@@ -51,7 +51,6 @@ class Findings(NamedTuple):
 
     residual: float
     doubt: Doubt
-    gap: float  # The least `tol` that the duality gap alone confirms, if it is finite.
     is_outside: bool  # It misses a row of a matrix, at a price that only the multipliers tell.
     is_excused: bool  # Its value is not 0, but so small that it was not judged.
 
@@ -195,7 +194,7 @@ class Audit:
         doubt = max(ratios, key=ratios.__getitem__)
         is_outside = ratios[Doubt.CONSTRAINT] > 0 and bool(self.tabulated)
         residual, is_excused = ratios[doubt] / _ALLOWANCE, is_zero and size > 0
-        return Findings(residual, doubt, gap / _ALLOWANCE, is_outside, is_excused)
+        return Findings(residual, doubt, is_outside, is_excused)
 
 
 def _without_gram(row: Row, spaces: Sequence[ArraySpace]) -> Row:

@@ -98,6 +98,14 @@ def check_lasso_by_chambolle_pock():
     assert result.residual == pytest.approx(serial.residual, rel=0.02)
 
 
+def check_the_gap_stops_a_run():
+    for objective, serial in (lasso(), serial_lasso()), (denoising(), denoising(IMAGE)):
+        result = sp.solve(objective, gap_tol=1e-3)
+        value, least = serial(result.x.asarray()), serial(sp.solve(serial, tol=1e-7).x)
+        assert result.converged and value - least <= result.gap <= 1e-3 * value
+        same_on_all_ranks(result.iterations, result.gap)
+
+
 def check_lasso_by_the_default_solver_and_a_warm_start():
     objective = lasso()
     result = sp.solve(objective, tol=1e-7)

@@ -70,6 +70,14 @@ def test_plot_gives_each_record_of_numbers_a_panel():
     np.testing.assert_array_equal(own.lines[0].get_ydata(), result.records["top"])
     with pytest.raises(ValueError, match="No record of numbers"):
         result.plot(record="x")
+    with pytest.raises(TypeError, match="record='top'"):
+        result.plot("top")
+    plt.close("all")
+
+
+def test_plot_says_where_a_record_is_not_finite():
+    result = sp.solve(OBJECTIVE, tol=0, max_iter=100, record={"value": lambda x: math.inf})
+    assert result.plot(record="value").get_title("right") == "not finite at 2 of 2 checks"
     plt.close("all")
 
 

@@ -1,5 +1,6 @@
-"""The duality gap, read from the structure of an inclusion."""
+"""An inclusion read as convex functions of its blocks, coupled by a skew map."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from operators import Function
@@ -10,7 +11,7 @@ from operators.inclusion.updates import Values
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, is_complex, namespace
 from spaces.distributed.layout import NeedsWholeArray
-from spaces.product import leaves
+from spaces.product import Path, leaves
 from splitting.iteration.interface import Method
 from splitting.iteration.sweep import sweep_of
 
@@ -35,23 +36,25 @@ class Part(NamedTuple):
         return v if self.space is None or is_slope == self.inverted else self.space.lowered(v)
 
 
-def duality_gap(T: Method, x: object, y: object) -> float | None:
-    """Return the gap for A + B = ∂φ + S with S skew, or None if the parts are not known.
+def named_blocks(side: Mapping[Path, int], packed: object) -> dict[int, Array]:
+    """Return the blocks of an x or a y by their numbers."""
+    return {side[path]: block for path, block in leaves(packed)} if side else {}
 
-    It is Σ φᵢ(zᵢ) + φᵢ*(−(Sz)ᵢ). For min f(x) + g(Lx) that is the primal value minus the dual.
+
+def saddle_gap(T: Method, x: object, y: object) -> float | None:
+    """Return Σ φᵢ(zᵢ) + φᵢ*(−(Sz)ᵢ) for A + B = ∂φ + S with S skew, or None if it is not known.
+
+    It repairs nothing, so it is often infinite, but it needs no objective and one pass only.
     """
     if (form := saddle_form(T)) is None:
         return None
     parts, rows = form
-    values = Values()
-    for side, packed in ((T.roles.primal, x), (T.roles.dual, y)):
-        if side:
-            for path, block in leaves(packed):
-                values[side[path], 0] = block
-    total = 0.0
+    blocks = named_blocks(T.roles.primal, x) | named_blocks(T.roles.dual, y)
+    values, total = Values(), 0.0
+    values.update({(k, 0): block for k, block in blocks.items()})
     try:
         for k, part in parts.items():
-            z = values[k, 0]
+            z = blocks[k]
             slope = -values.total(rows[k], z)
             slope = namespace(z).real(slope) if is_complex(slope) and not is_complex(z) else slope
             total += part.function(part.weighed(z, is_slope=False))
