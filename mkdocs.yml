@@ -21,6 +21,7 @@ nav:
       - functions.md
       - maps.md
       - solving.md
+      - weights.md
       - methods.md
       - derivatives.md
       - bregman.md

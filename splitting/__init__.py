@@ -55,6 +55,7 @@ from splitting.problems.problem import Problem
 from splitting.problems.saddle import SaddleProblem
 from splitting.solving.result import ConvergenceWarning, Interrupted, Result
 from splitting.solving.solve import iterate, solve
+from splitting.solving.weights.path import path
 
 # isort: split
 
@@ -112,6 +113,7 @@ __all__ = [
     "nl_pdps",
     "nonlinear_admm",
     "papc",
+    "path",
     "pd3o",
     "pdbs",
     "proximal_point",

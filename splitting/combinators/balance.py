@@ -11,10 +11,11 @@ from operators.inclusion.updates import LinearUpdate
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition
 from splitting.combinators.penalties import Penalties
+from splitting.combinators.relay import CAUTION, Learned, Relay
 from splitting.combinators.restart import Restarted
 from splitting.combinators.scaling import Scaling
 from splitting.combinators.varying import ChangesMetric, from_last_change
-from splitting.combinators.wrapper import layers
+from splitting.combinators.wrapper import Wrapper, layers
 from splitting.engines.machine import Machine, Point, Record
 from splitting.iteration.base import FixedPointOperator, balancing
 from splitting.iteration.interface import Signature, Step
@@ -46,6 +47,12 @@ class Steering(Protocol):
     def revert(self) -> None:
         """Undo the latest change."""
 
+    def learned(self) -> Learned:
+        """Return what the run of a like problem needs to begin with this metric."""
+
+    def resume(self, learned: Learned) -> None:
+        """Begin with what another run has `learned`, whose blocks had the same shapes."""
+
 
 @balancing.define
 def balance(T: FixedPointOperator) -> FixedPointOperator:
@@ -61,6 +68,15 @@ def balance(T: FixedPointOperator) -> FixedPointOperator:
     return Restarted(Balanced(T, _penalties(sweep) or Scaling.of(sweep.inclusion)), None)
 
 
+def with_relay(T: FixedPointOperator, relay: Relay) -> FixedPointOperator:
+    """Return `T` such that, if it balances its steps, a run takes them from `relay`."""
+    if isinstance(T, Balanced):
+        return attrs.evolve(T, relay=relay)
+    if isinstance(T, Wrapper) and (inner := with_relay(T.inner, relay)) is not T.inner:
+        return attrs.evolve(T, inner=inner)
+    return T
+
+
 def _penalties(sweep: Sweep) -> Penalties | None:
     """Return the family of ADMM's metrics, if the sweep has one of them."""
     for update in sweep.plan.updates:
@@ -73,9 +89,13 @@ def _penalties(sweep: Sweep) -> Penalties | None:
 @built_in
 @attrs.frozen(eq=False, repr=False)
 class Balanced(ChangesMetric):
-    """Moves through a `family` of metrics at each restart. It belongs inside `Restarted`."""
+    """Moves through a `family` of metrics at each restart. It belongs inside `Restarted`.
+
+    With a `relay`, a run begins with the metric that the run before it ended with.
+    """
 
     family: Scaling | Penalties
+    relay: Relay | None = None
 
     def build(self, machine: Machine, start: Start) -> Step:
         inner = self.inner.build(machine, start)
@@ -83,7 +103,11 @@ class Balanced(ChangesMetric):
         anchor = inner.anchor or [machine.cell(cell, cell) for cell in start.point]
         state = machine.record()
         steering = self.family.steering(inner.run, start.point, anchor, state, self._allows)
-        guard = _Safeguard(machine, state, steering, inner.run.optimality.standing)
+        caution = 1.0
+        if self.relay is not None and self.relay.fits(steering.learned()):
+            steering.resume(self.relay.learned)
+            caution = CAUTION
+        guard = _Safeguard(machine, state, steering, inner.run.optimality.standing, caution)
 
         def begin_at(z: Point) -> None:
             for forget in inner.forget:
@@ -93,6 +117,8 @@ class Balanced(ChangesMetric):
         def restart() -> None:
             z = start.point if guard.keeps(start.point, anchor) else anchor
             machine.apply((guard, z is anchor), lambda: begin_at(z))
+            if self.relay is not None:
+                self.relay.learned = steering.learned()
 
         return attrs.evolve(inner, forget=(steering.observe,), reset=(restart, *inner.reset))
 
@@ -120,8 +146,10 @@ class _Safeguard:
         state: Record,
         steering: Steering,
         standing: Callable[[Point], Standing],
+        caution: float,
     ) -> None:
         self.machine, self.state, self.steering, self.standing = machine, state, steering, standing
+        self.caution = caution
         state.update(changed=False, reach=1.0, harmless=0.0, best=[math.inf, 0.0, 0.0])
 
     def keeps(self, end: Point, beginning: Point) -> bool:
@@ -135,7 +163,7 @@ class _Safeguard:
                 state.update(changed=False, reach=_SETBACK * state["reach"])
                 return False
             state["harmless"] = moved
-        changed = self.steering.adapt(state["reach"])
+        changed = self.steering.adapt(self.caution * state["reach"])
         state.update(changed=changed, reach=min(_RECOVERY * state["reach"], 1.0))
         return True
 

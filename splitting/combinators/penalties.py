@@ -24,6 +24,7 @@ from spaces.arrays.backend import Array, namespace, to_host
 from spaces.graph.nodes import Node
 from spaces.graph.primitives import inner, squared_modulus
 from spaces.trust import built_in
+from splitting.combinators.relay import FARTHEST, Learned
 from splitting.engines.machine import Point, Record
 from splitting.iteration.sweep_run import SweepRun
 
@@ -159,6 +160,17 @@ class PenaltySteering:
         cells, earlier = self._cells.values(), self._earlier.values()
         self.machine.set([self._version], [next(self._changes)])
         self.machine.apply((self, "revert"), lambda: self.machine.assign(cells, earlier))
+
+    def learned(self) -> Learned:
+        """Return the common factor, and by what factor each penalty has left it."""
+        now = {k: np.array(to_host(self.machine.buffer(cell))) for k, cell in self._cells.items()}
+        return now | {k: now[k] / (first * now[None]) for k, first in self._first.items()}
+
+    def resume(self, learned: Learned) -> None:
+        common, cells = np.clip(learned[None], 1 / FARTHEST, FARTHEST), self._cells
+        # Other rows are active in another problem, so each penalty goes only half its own way.
+        own = {cells[k]: first * common * np.sqrt(learned[k]) for k, first in self._first.items()}
+        self.machine.load({cells[None]: common, **own})
 
     def _trace_adaptation(self) -> None:
         machine, cells, xp = self.machine, self._cells, namespace(self._reach)

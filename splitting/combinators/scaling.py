@@ -20,6 +20,7 @@ from operators.maps.scalings import scaling_entries
 from spaces.caching import cached_property
 from spaces.trust import built_in
 from splitting.combinators.geometry import difference, pairing
+from splitting.combinators.relay import FARTHEST, Learned
 from splitting.engines.machine import Point, Record, Watch, unlimited
 from splitting.iteration.sweep_run import SweepRun
 
@@ -178,6 +179,10 @@ class ScalingSteering:
         noise = _ROUNDINGS * self._rounding * self._norms("size")
         shifts = self._shifted(np.maximum(self._norms("moved"), noise), reach)
         state["since"] = state["steps"]
+        return self._take(shifts)
+
+    def _take(self, shifts: list[float]) -> bool:
+        state = self.state
         # Without a forward part every scaling has the same averagedness, by construction.
         is_allowed = not any(self.family.forward) or self.allows(self._inclusion(shifts))
         if shifts == state["shifts"] or not is_allowed:
@@ -187,6 +192,17 @@ class ScalingSteering:
 
     def revert(self) -> None:
         self.state.update(shifts=self.state["earlier"], since=self.state["steps"])
+
+    def learned(self) -> Learned:
+        """Return the logarithm of each size in the plain norm, which no first guess enters."""
+        sizes = np.array(self.family.implied_sizes) / np.sqrt(self.family.split.lowest)
+        return dict(enumerate(np.log(sizes) + self.state["shifts"]))
+
+    def resume(self, learned: Learned) -> None:
+        shifts = np.array([learned[k] - size for k, size in self.learned().items()])
+        limit = math.log(FARTHEST)
+        shifts = np.clip(shifts - shifts[self._primal].mean(), -limit, limit)
+        self._take((shifts - shifts.max()).tolist())
 
     def _shifted(self, moved: np.ndarray, reach: float) -> list[float]:
         shifts, now, since = (self.state[name] for name in ("shifts", "steps", "since"))

@@ -1,0 +1,1 @@
+"""Solving for many weights of a regulariser, and choosing among them."""
