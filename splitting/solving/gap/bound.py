@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from operators.foundation.formulas import Unavailable
+from operators.functions.calculus.sums import summands
 from operators.functions.helpers.arithmetic import pairing
 from spaces import ArraySpace
 from spaces.arrays.backend import namespace
@@ -84,7 +85,7 @@ class Gap:
         if self._unmatched:
             return f"the adjoint in {self._unmatched!r} is not exact. Give the map its true adjoint"
         for term in self._terms:
-            if term.block is not None and term.function.is_indicator:
+            if term.block is not None and any(f.is_indicator for f in summands(term.function)):
                 return (
                     f"the iterates meet the constraint {term!r} only in the limit, so their value "
                     "is infinite. Replace it by a penalty such as `SquaredL2` or `Distance`"

@@ -12,6 +12,8 @@ from splitting.solving.gap.terms import Blocks, Term, widened
 
 # A prox with this share of the natural step does little but project on the domain.
 _SHORT = 1e-12
+# With this multiple of it, the prox of the conjugate all but returns a subgradient.
+_LONG = 1e3
 
 
 @attrs.define(eq=False)
@@ -56,7 +58,7 @@ class Duals:
         (k, L), *_ = term.maps.items()
         scale = frame.scale if (frame := frame_of(L)) else 1.0
         wanted = self.y[i] - term.applied(k, self.imbalance(k)) / scale
-        step = _natural_step(wanted, u)
+        step = _LONG * _natural_step(wanted, u)
         return self.changed({i: term.function.resolve_conjugate(wanted + step * u, step)})
 
     def imbalance(self, k: int) -> Array:

@@ -126,6 +126,7 @@ class Soft(sp.Function):
         (sp.SquaredL2(B) @ A + sp.NonNegative(), "how far x can be"),
         (sp.SquaredL2(B) @ (A[:, :3] * [1e9, 1, 1e-9]), "how far x can be"),
         (sp.L1() + sp.Point(B) @ A, "only in the limit"),
+        (sp.SquaredL2() + (sp.L1() + sp.Box(1, 2)) @ A, "only in the limit"),
         (sp.SquaredL2(B) @ A + sp.L0(), "convex objective"),
         (Soft() @ A + sp.L1(), "conjugate of Soft"),
         (
