@@ -24,6 +24,13 @@ class Reference(griffe.Extension):
         if cls.name in sp.__all__ and real.__module__ == cls.module.path:
             _add_constructor(cls, real)
 
+    def on_function(self, *, func: griffe.Function, **_: object) -> None:
+        real = getattr(sp, func.name, None) or getattr(sp.testing, func.name, None)
+        if inspect.isfunction(real) and real.__module__ == func.parent.path:
+            for name, given in inspect.signature(real).parameters.items():
+                if isinstance(given.default, float | tuple):  # The number, not a constant's name.
+                    func.parameters[name].default = repr(given.default)
+
     def on_object(self, *, obj: griffe.Object, **_: object) -> None:
         if obj.docstring is not None and not obj.is_module:
             obj.docstring.value = _linked(obj, _typeset(obj.docstring.value))
