@@ -27,7 +27,7 @@ def cases(n):
     salted = np.where(rng.random(shape) < 0.2, rng.integers(0, 2, shape), image)
 
     def squares(L, x, noise):
-        clean = L @ x
+        clean = L(x)
         return sp.SquaredL2(clean + noise * rng.standard_normal(clean.shape)) @ L
 
     return {
@@ -41,7 +41,7 @@ def cases(n):
         ),
         "CT": (squares(R, phantom, 0.2) + sp.NonNegative(), tv, (0.03, 3)),
         "complex MRI": (squares(F, phantom * np.exp(2j * image), 0.02), tv, (1e-3, 0.1)),
-        "lasso": (squares(A, sparse, 0.5), sp.L1(), (1, 100)),
+        "lasso": (squares(sp.linear(A), sparse, 0.5), sp.L1(), (1, 100)),
     }
 
 
