@@ -16,6 +16,7 @@ from operators.foundation.calls import checked_step, finish
 from operators.foundation.changes import Refillable, glanced_at, made_from
 from operators.foundation.data import Datum, Role, Sizes, attribute_data
 from operators.foundation.display import call_text
+from operators.foundation.effort import with_effort
 from operators.foundation.formulas import Unavailable, run_formula
 from operators.functions.differentiation.differentiable import Differentiable
 from operators.functions.helpers.arithmetic import pairing
@@ -98,7 +99,8 @@ class Function(Refillable, abc.ABC):
         def smoothness(self) -> float | None:
             """A Lipschitz constant of the gradient, or None."""
             derived = type(self).smoothness_bound is not Function.smoothness_bound
-            bound = self.smoothness_bound if derived else None
+            with with_effort():
+                bound = self.smoothness_bound if derived else None
             return bound and bound.value
 
         @cached_property

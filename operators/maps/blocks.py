@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from operators.foundation.bounds import Bound, Origin, total
+from operators.foundation.effort import kept
 from operators.foundation.nesting import Composite, Extent
 from operators.maps.base import CANCELLATION, Combination, LinearMap, Sums
 from operators.maps.base.combination import spread
@@ -115,9 +116,10 @@ class BlockMap(LinearMap, Composite):
         return _assemble(entries, self.rows, self.columns)
 
     def norm_bound(self) -> Bound:
-        if "least norm" not in self.memo:
-            self.memo["least norm"] = min(self.blockwise_bound(), super().norm_bound(), key=float)
-        return self.memo["least norm"]
+        joint = super().norm_bound
+        return kept(
+            self.memo, "least norm", lambda: min(self.blockwise_bound(), joint(), key=float)
+        )
 
     def known_norm(self) -> Bound | None:
         is_open = self.domain is None or self.codomain is None

@@ -1,78 +1,29 @@
-"""What can be learnt about a map by applying it: extreme eigenvalues, and a wrong adjoint."""
+"""What can be learnt about a map by applying it: its norm, and a wrong adjoint."""
 
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import Any, cast
 
+import attrs
 import numpy as np
 
 from operators.foundation.bounds import Bound, Origin
+from operators.foundation.effort import FULL_EFFORT, effort, note_loose
 from operators.maps.base import LinearMap
 from operators.maps.base.linear_map import adjoint_test, estimated_norm
+from operators.maps.lanczos import Lanczos, isotropic
 from spaces import ArraySpace, Space
-from spaces.arrays.backend import dtype_of, is_complex, largest_magnitude, like
+from spaces.arrays.backend import dtype_of, is_complex, largest_magnitude
+from spaces.arrays.digest import digest
 from spaces.graph.routine import Author
 from spaces.product import Path, leaves, nest, product_of
 
-# Lanczos errs low, so an estimated eigenvalue is raised by this fraction (1% of a norm).
-MARGIN = 0.02
-_FAILURE_CHANCE = 1e-6
-
-
-def largest_eigenvalue(apply: Callable[[Any], Any], space: Space, limit: float = math.inf) -> float:
-    """Return a bound on the largest eigenvalue of a positive semidefinite map, with its margin.
-
-    The number of steps makes the margin too small with a chance of at most 1e-6 over the
-    random start, whatever the spectrum: Kuczyński and Woźniakowski, "Estimating the largest
-    eigenvalue by the power and Lanczos algorithms with a random start".
-
-    It returns ∞ as soon as the bound is sure to exceed `limit`.
-    """
-    shortfall = MARGIN / (1 + MARGIN)
-    exponent = math.log(1.648 * math.sqrt(2 * space.size) / _FAILURE_CHANCE)
-    steps = math.ceil((exponent / math.sqrt(shortfall) + 1) / 2)
-    start = _isotropic(space, np.random.default_rng(0))
-    current = space.combine(1 / space.norm(start), start, 0.0, start)
-    previous, beta = current, 0.0
-    diagonal: list[float] = []
-    beside: list[float] = []
-    for _ in range(steps):
-        image = apply(current)
-        diagonal.append(space.inner(current, image))
-        image = space.combine(
-            1.0, space.combine(1.0, image, -diagonal[-1], current), -beta, previous
-        )
-        beta = space.norm(image)
-        if not math.isfinite(beta):
-            raise ValueError(
-                "A linear map returned NaN or infinite values for finite input. Check its entries."
-            )
-        if beta <= 1e-13 * max(map(abs, diagonal)):
-            break
-        if limit < math.inf and _ritz_bound(diagonal, beside) > limit:  # It can only rise.
-            return math.inf
-        beside.append(beta)
-        previous, current = current, space.combine(1 / beta, image, 0.0, image)
-    return _ritz_bound(diagonal, beside)
-
-
-def _isotropic(space: Space, rng: "np.random.Generator") -> Any:
-    """Return a normal vector that favours no direction in the inner product of `space`.
-
-    With entries of equal size, a direction of small weight would be all but missing from it.
-    """
-    parts = dict(leaves(space.random(rng)))
-    for path, factor in leaves(space):
-        if isinstance(factor, ArraySpace) and (weights := factor.weights) is not None:
-            parts[path] = parts[path] * like(weights**-0.5, parts[path])
-    return nest(parts)
-
-
-def _ritz_bound(diagonal: list[float], beside: list[float]) -> float:
-    tridiagonal = np.diag(diagonal) + np.diag(beside[: len(diagonal) - 1], -1)
-    return max(float(np.linalg.eigvalsh(tridiagonal)[-1]), 0.0) * (1 + MARGIN)
+# An operator remembers the estimates for this many of the maps that were built from it.
+_MOST_COMPOSITES = 4
+# The vectors with which an estimate can go on are kept unless they dwarf the map's results.
+_LARGEST_KEPT = 4
 
 
 @contextlib.contextmanager
@@ -90,6 +41,12 @@ def _domain(L: LinearMap, complex_paths: Container[Path]) -> Space:
 
 def is_complex_linear(L: LinearMap) -> bool:
     """Say whether L(ix) = iL(x), by trying it."""
+    if "complex-linear" not in L.facts:
+        L.facts["complex-linear"] = _commutes_with_i(L)
+    return L.facts["complex-linear"]
+
+
+def _commutes_with_i(L: LinearMap) -> bool:
     x = dict(leaves(_domain(L, ()).random(np.random.default_rng(2))))
     expected = [1j * part for _, part in leaves(L.apply(nest(x)))]
     try:
@@ -111,17 +68,19 @@ def has_opaque_side(L: LinearMap) -> bool:
 
 def probe_domain(L: LinearMap) -> Space:
     """Return the domain of `L`, complex in each block where real vectors miss part of `L`."""
-    if L.foreign_parts() and not has_opaque_side(L) and not is_complex_linear(L):
+    if L.foreign_parts() and not has_opaque_side(L):
+        if is_complex_linear(L):
+            is_real = not L.returns_complex(False, False) or not L.returns_complex(True, True)
+            return _domain(L, () if is_real else dict(leaves(L.domain)))
         # x ↦ x − conj(x) is zero on real vectors, and nothing says which ones it will meet.
         with contextlib.suppress(Exception), refusing_casts():
-            space = _domain(L, dict(leaves(L.domain)))
             for part in L.foreign_parts():
                 check_adjoint(part, part.probe_space(part.domain, True))
-            return space
+            return _domain(L, dict(leaves(L.domain)))
     paths: set[Path] = set()
     while True:
         space = _domain(L, paths)
-        image = _scaled_gram(L, space)[0](space.random(np.random.default_rng(0)))
+        image = _Gram(L)(space.random(np.random.default_rng(0)))
         reached = {path for path, part in leaves(image) if is_complex(part)}
         if reached <= paths:
             return space
@@ -130,20 +89,88 @@ def probe_domain(L: LinearMap) -> Space:
 
 @estimated_norm.define
 def estimate_norm(L: LinearMap) -> Bound:
-    """Return a Lanczos bound on ‖L‖."""
-    for part in L.foreign_parts():
-        part.verify(cast(ArraySpace, probe_domain(part)))
-    space = probe_domain(L)
-    gram, scale = _scaled_gram(L, space)
-    return Bound(scale * math.sqrt(largest_eigenvalue(gram, space)), Origin.ESTIMATED)
+    """Return a Lanczos bound on ‖L‖, as sharp as the effort allows if `L` holds foreign code."""
+    parts = L.foreign_parts()
+    for part in parts:
+        part.verify(cast(ArraySpace, _probed(part)))
+    steps = effort() if parts else FULL_EFFORT
+    if L.author is Author.LIBRARY and parts and "estimate" not in L.memo:
+        L.memo["estimate"] = _of_composite(L, parts[0].facts.setdefault("composites", {}))
+    key = "estimate" if L.author is Author.LIBRARY else ("estimate", _probed(L))
+    known = L.facts.get(key) or Estimate.begun(L, _probed(L))
+    known = L.facts[key] = known.advanced(L, steps)
+    return known.bound(steps)
 
 
-def _scaled_gram(L: LinearMap, space: Space) -> tuple[Callable[[Any], Any], float]:
-    """Return L*L/c² and c ≈ ‖L‖, because L*L can leave the range of float32 where L does not."""
-    image = leaves(L.apply(space.random(np.random.default_rng(0))))
-    c = max(largest_magnitude(part) for _, part in image)
-    c = c if 0 < c < math.inf else 1.0
-    return lambda x: _divided(L.apply(_divided(L.apply(x), c), adjoint=True), c), c
+def remembered_norm(L: LinearMap, part: LinearMap, name: str) -> Bound:
+    """Return the estimate for a real scaling of a real `part`, whose facts keep it under `name`."""
+    space = part.probe_space(part.domain, False)
+    part.verify(space)
+    known = part.facts.get((name, space)) or Estimate.begun(L, space)
+    known = part.facts[name, space] = known.advanced(L, effort())
+    return known.bound(effort())
+
+
+def _probed(L: LinearMap) -> Space:
+    key = "probe domain", _domain(L, ())
+    if key not in L.memo:
+        L.memo[key] = probe_domain(L)
+    return L.memo[key]
+
+
+def _of_composite(L: LinearMap, seen: dict[Hashable, "Estimate"]) -> "Estimate":
+    """Such a map is built anew for each solve, so it is recognised by its first step."""
+    first = Estimate.begun(L, _probed(L)).advanced(L, 1)
+    arrays = [part for _, part in leaves(first.run.vectors)]
+    if not all(isinstance(array, np.ndarray) for array in arrays):
+        return first
+    key = first.unit, first.run.diagonal, first.run.beside, *map(digest, arrays)
+    known = seen[key] = seen.pop(key, first).advanced(L, effort())
+    for oldest in list(seen)[:-_MOST_COMPOSITES]:
+        seen.pop(oldest, None)
+    return known
+
+
+@attrs.frozen(eq=False)
+class Estimate:
+    """The steps of Lanczos's method for L*L/`unit`² so far."""
+
+    run: Lanczos
+    unit: float | None = None
+
+    @staticmethod
+    def begun(L: LinearMap, space: Space) -> "Estimate":
+        is_pairwise = all(is_complex(factor) for _, factor in leaves(space))
+        is_pairwise = is_pairwise and bool(L.foreign_parts()) and not has_opaque_side(L)
+        return Estimate(Lanczos.on(space, complex_linear=is_pairwise and is_complex_linear(L)))
+
+    def advanced(self, L: LinearMap, steps: float) -> "Estimate":
+        """Go on until `bound(steps)` is known."""
+        gram = _Gram(L, self.unit)
+        run = self.run.advanced(gram, steps)
+        if steps > 1 and L.domain.size > _LARGEST_KEPT * L.codomain.size:
+            run = attrs.evolve(run, vectors=None)
+        return Estimate(run, gram.unit)
+
+    def bound(self, steps: float) -> Bound:
+        if not self.run.is_sharp(steps):
+            note_loose()
+        return Bound((self.unit or 1.0) * math.sqrt(self.run.bound(steps)), Origin.ESTIMATED)
+
+
+@attrs.define
+class _Gram:
+    """L*L/unit², because L*L can leave the range of float32 where L does not."""
+
+    L: LinearMap
+    unit: float | None = None  # About ‖L‖. The first call shows it.
+
+    def __call__(self, x: object) -> Any:
+        image = self.L.apply(x)
+        if self.unit is None:
+            out, given = (max(largest_magnitude(part) for _, part in leaves(v)) for v in (image, x))
+            self.unit = out / given if 0 < out < math.inf else 1.0
+        return _divided(self.L.apply(_divided(image, self.unit), adjoint=True), self.unit)
 
 
 def _divided(x: object, scale: float) -> Any:
@@ -165,14 +192,14 @@ def check_adjoint(L: LinearMap, domain: ArraySpace) -> None:
     """Raise unless Re⟨Lx, y⟩ = Re⟨x, L*y⟩ for random vectors."""
     method = "`backward`" if L.author is Author.USER else "`rmatvec` or adjoint function"
     rng = np.random.default_rng(1)
-    x = _isotropic(domain, rng)
+    x = isotropic(domain, rng)
     image = 1.0 * L.apply(x)
     if not math.isfinite(largest_magnitude(image)):
         raise ValueError(f"{L!r} returned NaN or infinite values. Check its entries.")
     codomain = L.probe_space(L.codomain, is_complex(image))
     scale = codomain.norm(image) / math.sqrt(codomain.size)
     # The second y is along Lx, so that a wrong factor or sign shows at any size.
-    for y in (_isotropic(codomain, rng), image / (scale or 1.0)):
+    for y in (isotropic(codomain, rng), image / (scale or 1.0)):
         try:
             back = L.apply(y, adjoint=True)
         except NotImplementedError:

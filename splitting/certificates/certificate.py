@@ -28,6 +28,7 @@ class Condition(_Tested):
     """A hypothesis, with its numbers, and whether it holds. `origin` says how that is known."""
 
     origin = Origin.PROVED
+    is_settled = False  # Sharper bounds on norms would not change it.
 
 
 def compare(
@@ -123,6 +124,7 @@ class Certificate:
     notation: str = ""
     outermost: str = ""  # The theorem of the last combinator, without those that it rests on.
     proof: CheckedProof | None = None
+    is_second_best: bool = False  # A theorem with stronger claims was tried, and failed.
 
     @staticmethod
     def of(

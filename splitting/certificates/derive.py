@@ -52,7 +52,8 @@ def _in_linear_metric(inclusion: Inclusion, plan: Plan) -> Certificate:
     for theorem in THEOREMS:
         certificate = theorem(inclusion, plan)
         if certificate is not None and certificate.covered:
-            return primal_dual.with_linear_rate(certificate, inclusion)
+            certificate = primal_dual.with_linear_rate(certificate, inclusion)
+            return attrs.evolve(certificate, is_second_best=attempt is not None)
         if certificate is not None:  # A later theorem has the wider range, and the better advice.
             attempt = (
                 attrs.evolve(certificate, averaged=attempt.averaged) if attempt else certificate

@@ -52,7 +52,7 @@ class KernelForm:
 
     inclusion: Inclusion
 
-    @cached_property
+    @property
     def _cocoercivity(self) -> list[Bound] | None:
         return forward_constants(self.inclusion)
 

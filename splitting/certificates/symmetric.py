@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import attrs
 
 from operators.foundation.bounds import Bound, Origin
+from operators.foundation.effort import effort, with_effort
 from operators.inclusion.delegated import DelegatedUpdate
 from operators.inclusion.facts.monotonicity import (
     block_operator,
@@ -33,7 +34,10 @@ _ADD_CURVATURE = (
 
 def monotone_condition(inclusion: Inclusion) -> Condition:
     """Return the hypothesis that every theorem makes on A."""
-    return known("A is maximally monotone", *monotonicity(inclusion))
+    with with_effort(effort()) as work:
+        condition = known("A is maximally monotone", *monotonicity(inclusion))
+    condition.is_settled = not work.is_loose
+    return condition
 
 
 def positive_metric(inclusion: Inclusion, plan: Plan) -> Certificate | None:

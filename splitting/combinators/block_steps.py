@@ -6,7 +6,10 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
+from operators.foundation.bounds import Bound
+from operators.foundation.effort import sharpened_alone
 from operators.foundation.formulas import Unavailable
+from operators.inclusion.facts.positivity import scaled_norm
 from operators.inclusion.table import Inclusion
 from operators.maps.base import triangle_bound
 from spaces.caching import cached_property
@@ -59,12 +62,20 @@ class BlockSteps:
 
     @cached_property
     def _links(self) -> dict[tuple[int, int], float]:
-        """‖Lₗⱼ‖ by (ℓ, j), where it is not zero."""
-        return {
-            (j, i) if i in self.chances else (i, j): norm
-            for (i, j), terms in self.sides.coupling.items()
-            if (norm := triangle_bound(terms).value)
-        }
+        """‖Lₗⱼ‖ by (ℓ, j), where it is not zero. A run and its certificate must agree on them."""
+
+        def links() -> dict[tuple[int, int], float]:
+            return {
+                (j, i) if i in self.chances else (i, j): norm
+                for (i, j), terms in self.sides.coupling.items()
+                if (norm := triangle_bound(terms).value)
+            }
+
+        def suffice(norms: Mapping[tuple[int, int], float]) -> bool:
+            bounds = {place: Bound(norm) for place, norm in norms.items()}
+            return self.is_sampled or scaled_norm(bounds, self.sides.steps.lowest).value <= 1
+
+        return sharpened_alone(links, suffice)
 
     @cached_property
     def blocks(self) -> list[int]:

@@ -67,7 +67,7 @@ def with_block_steps(T: Drawn) -> Sampled:
         raise TypeError(
             'Block acceleration needs a linear L, and sampling with `side="primal"` or `side="dual"`.'
         )
-    accelerated = attrs.evolve(T, is_accelerated=True)
+    accelerated = attrs.evolve(T, whole=T.with_numbers or T.whole, is_accelerated=True)
     accelerated.steps.require_suitable()
     return accelerated
 

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from operators.foundation.bounds import Origin
+from operators.foundation.effort import FIRST_EFFORT, with_effort
 from operators.inclusion.facts.monotonicity import forward_constants, linear_part
 from operators.inclusion.facts.positivity import Split
 from operators.inclusion.table import Inclusion, Source, is_symmetric
@@ -36,6 +37,8 @@ _ROUNDINGS = 100
 _AT_REST = math.log(1e8)
 # An inactive constraint keeps this share of a neighbour's load, so that it can wake up.
 _LEAST_LOAD = 1e-3
+# After so many steps, the longer steps from twice the effort on a costly norm repay that effort.
+_SHARPENED_AFTER = 64, 512
 
 
 @built_in
@@ -48,11 +51,19 @@ class Scaling:
     couplings: list[tuple[int, int, float]]  # ‖Dᵢ^-½ Pᵢⱼ Dⱼ^-½‖
     forward: list[float]  # Lᵢ/min Dᵢ
     share: float
+    is_loose: bool = False  # More effort would sharpen these numbers.
 
     text = "balanced: each restart moves the steps towards the ratios of the blocks' movements"
 
     @staticmethod
-    def of(inclusion: Inclusion) -> "Scaling":
+    def of(inclusion: Inclusion, steps: float = FIRST_EFFORT) -> "Scaling":
+        """Return the family, with bounds that take at most the effort `steps`."""
+        with with_effort(steps) as work:
+            family = Scaling._measured(inclusion)
+        return attrs.evolve(family, is_loose=work.is_loose)
+
+    @staticmethod
+    def _measured(inclusion: Inclusion) -> "Scaling":
         split = Split.of(inclusion, linear_part(inclusion.metric))
         lowest, constants = split.lowest, forward_constants(inclusion)
         usable = is_symmetric(inclusion.metric) and not any(inclusion.momentum) and min(lowest) > 0
@@ -70,9 +81,11 @@ class Scaling:
                 norm = triangle_bound(terms).value / math.sqrt(lowest[i] * lowest[j])
             else:
                 pair = attrs.evolve(split, rest={(i, j): terms, (j, i): split.rest[j, i]})
-                bound = pair.ratio(goal=0.0)
+                # The test of the whole would have to be numerical too, and apply the costly map.
+                bound = pair.quick_ratio() if split.evened else pair.ratio(goal=0.0)
                 norm = bound.value
-                share = _ESTIMATED_SHARE if bound.origin is Origin.ESTIMATED else share
+                is_joint = bound.origin is Origin.ESTIMATED and not split.evened
+                share = _ESTIMATED_SHARE if is_joint else share
             if norm > 0:
                 couplings += [(i, j, norm), (j, i, norm)]
         forward = [bound.value / d for bound, d in zip(constants, lowest, strict=True)]
@@ -144,7 +157,8 @@ class ScalingSteering:
         self._primal = list(run.roles.primal.values())
         self._dual = list(run.roles.dual.values())
         self._rounding = self.machine.graph.rounding
-        self._loaded: list[float] | None = None
+        self._loaded: tuple[list[float], int] | None = None
+        self._sharper = [family]
         state.update(shifts=[0.0] * len(anchor), earlier=[0.0] * len(anchor), steps=0, since=0)
         self._load()
         self.machine.watches.append(Watch(self._load, self._count, unlimited))
@@ -153,13 +167,22 @@ class ScalingSteering:
         self.state["steps"] += steps
 
     def _load(self) -> None:
-        if self.state["shifts"] != self._loaded:
-            self._loaded = self.state["shifts"]
+        if (wanted := (self.state["shifts"], self._doublings)) != self._loaded:
+            self._loaded = wanted
             self.run.change(self._inclusion(self.state["shifts"]))
 
+    @property
+    def _doublings(self) -> int:
+        """How often the effort has doubled. It changes only at a restart."""
+        # With a forward part, longer steps would change how far the combinators may reflect.
+        may_change = self.family.is_loose and not any(self.family.forward)
+        return may_change * sum(self.state["since"] >= k for k in _SHARPENED_AFTER)
+
     def _inclusion(self, shifts: Sequence[float]) -> Inclusion:
+        while (count := len(self._sharper)) <= self._doublings:
+            self._sharper.append(Scaling.of(self.family.inclusion, FIRST_EFFORT * 2**count))
         pairs = zip(self.family.implied_sizes, shifts, strict=True)
-        return self.family.at([size * math.exp(shift) for size, shift in pairs])
+        return self._sharper[self._doublings].at([size * math.exp(shift) for size, shift in pairs])
 
     def observe(self, z: Point) -> None:
         for part, vectors in (("moved", difference(z, self.anchor)), ("size", z)):

@@ -2,12 +2,13 @@
 
 import abc
 import enum
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 
 from operators.foundation.data import Datum
+from operators.foundation.effort import kept, sharpened
 from spaces import ArraySpace
 from spaces.caching import cached_property
 from spaces.trust import built_in
@@ -111,11 +112,30 @@ class Method(abc.ABC):
         return 1
 
     @cached_property
+    def certificates_so_far(self) -> dict[Hashable, Any]:
+        """The certificates that were derived, each with the effort that its bounds had."""
+        return {}
+
+    @property
     def certificate(self) -> Certificate:
         """The theorem that covers these parameters, or what fails."""
-        return self.certify()
+        return sharpened(self._verdict, lambda found: _is_final(found) and not found.is_second_best)
+
+    @property
+    def cheapest_certificate(self) -> Certificate:
+        """One with the same verdict, for which costly norms need be no sharper than that takes."""
+        return sharpened(self._verdict, _is_final)
 
     @property
     def covered(self) -> bool:
         """Whether the iterates provably converge."""
-        return self.certificate.covered
+        return self.cheapest_certificate.covered
+
+    def _verdict(self) -> Certificate:
+        return kept(self.certificates_so_far, "certificate", self.certify)
+
+
+def _is_final(certificate: Certificate) -> bool:
+    """Say whether sharper bounds would leave the verdict as it is."""
+    failed = [condition for condition in certificate.conditions if not condition.holds]
+    return certificate.covered or any(condition.is_settled for condition in failed)

@@ -82,5 +82,5 @@ def as_it_stands(what: object) -> tuple[Any, SealedData]:
     if broken:
         for item in objects:
             if isinstance(item, Method):
-                vars(item).pop("certificate", None)  # A theorem's constants may depend on the data.
+                item.certificates_so_far.clear()  # A theorem's constants may depend on the data.
     return what, SealedData(tuple(seals))

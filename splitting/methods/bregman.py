@@ -27,7 +27,7 @@ from splitting.methods.saddle_metric import VARIANTS, saddle_inclusion, stepped
 from splitting.methods.steps import checked
 from splitting.problems import parts
 from splitting.problems.problem import Problem, ProblemLike
-from splitting.problems.saddle import SaddleProblem, is_nonlinear
+from splitting.problems.saddle import NothingToDualise, SaddleProblem, is_nonlinear
 from splitting.stopping.optimality import data_sizes
 
 
@@ -250,7 +250,10 @@ def nonlinear_method(what: Any) -> FixedPointOperator | None:
     """Return the default method for a saddle problem or an objective with a nonlinear map."""
     if not isinstance(what, SaddleProblem) and not is_nonlinear(what):
         return None
-    saddle = SaddleProblem.of(what)
+    try:
+        saddle = SaddleProblem.of(what)
+    except NothingToDualise:
+        return bregman_forward_backward(what, J=None)
     sweep = modified_pdps(saddle, tau=1.0, sigma=1.0)
     assert isinstance(sweep, Sweep)
     T = Adaptive(sweep, saddle.h)

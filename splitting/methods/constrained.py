@@ -79,7 +79,7 @@ def nonlinear_admm(
     else:
         M, N = _columns(E)
         method = functools.partial(_affine, F, G, M, N, offset)
-        norms, are_steps_known = [M.norm(), N.norm()], True
+        norms, are_steps_known = [M.norm_bound().value, N.norm_bound().value], True
     suggested = None
     if None in given:
         # Only a start may tell the shapes, or E may refuse a guessed point. A run shows true faults.

@@ -50,7 +50,7 @@ def largest(step: object) -> float:
 
 def norm_of(L: LinearMap) -> float:
     """Return a bound on ‖L‖ that needs no estimate beyond those for its blocks; 1 for L = 0."""
-    return (L.blockwise_bound().value if isinstance(L, BlockMap) else L.norm()) or 1.0
+    return (L.blockwise_bound() if isinstance(L, BlockMap) else L.norm_bound()).value or 1.0
 
 
 def constant_of(

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,11 +15,13 @@ from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.inference import UnknownShape
 from spaces.arrays.inputs import BlocksLike, as_count
 from spaces.product import Path, nest
+from splitting.combinators.sampled.one_side import Sampled
 from splitting.combinators.sampling import drawn_blocks, require_side, sample
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.sweep import Sweep
 from splitting.methods import steps
 from splitting.methods.bregman import nl_pdps
+from splitting.methods.curvature_steps import curvature_steps
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.primal_dual import chambolle_pock
 from splitting.problems.problem import Problem, ProblemLike, takes_one_problem
@@ -95,13 +98,22 @@ def spdhg(
     chances = np.array(list(sample(unit, chances, seed, side).chances.values()))
     tau = steps.checked(_as_tuple(tau, unit.roles.primal), "tau")
     sigma = steps.checked(_as_tuple(sigma, unit.roles.dual), "sigma")
+    is_free = side == "dual" and tau is None and sigma is None
     if side == "dual":
         sigma, tau = _steps(unit, side, norms, chances, sigma, tau)
     elif side == "primal":
         tau, sigma = _steps(unit, side, norms, chances, tau, sigma)
     else:
         tau, sigma = _steps_for_both(unit, norms, tau, sigma)
-    return sample(chambolle_pock(problem, tau=tau, sigma=sigma), chances, order, side)
+    T = sample(chambolle_pock(problem, tau=tau, sigma=sigma), chances, order, side)
+    if not is_free or (found := curvature_steps(unit, T.chances, tau)) is None:
+        return T
+    entries, own = found
+    scalars = dict(zip(T.chances, steps.SAFETY * chances / norms**2 / entries.max(), strict=True))
+    sigma = nest({path: own.get(k, scalars[k]) for path, k in unit.roles.dual.items()})
+    whole = chambolle_pock(problem, tau=entries, sigma=sigma)
+    assert isinstance(T, Sampled) and isinstance(whole, Sweep)
+    return attrs.evolve(T, whole=whole, with_numbers=T.whole)
 
 
 def _saddle_sweep(
@@ -118,7 +130,7 @@ def _saddle_sweep(
 def _links(unit: Sweep) -> Counter[tuple[int, int]]:
     """Return a bound on the norm of each block of L and of L*, by row and column."""
     links: Any = Counter()
-    for i, j, norm in coupling_norms(unit.inclusion):
+    for i, j, norm in coupling_norms(unit.inclusion, bounds=True):
         links[i, j] += norm
     return links
 

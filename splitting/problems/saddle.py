@@ -17,6 +17,10 @@ from splitting.problems import parts
 from splitting.problems.problem import Problem, ProblemLike, Summand
 
 
+class NothingToDualise(ValueError):
+    """Every term of an objective goes by its prox or its gradient."""
+
+
 @built_in
 @attrs.frozen(eq=False, repr=False, init=False)
 class SaddleProblem:
@@ -117,7 +121,7 @@ class SaddleProblem:
                     "and convexity."
                 )
         if not maps:
-            raise ValueError(
+            raise NothingToDualise(
                 f"{what!r} has no term to dualise. Use `bregman_forward_backward` or `solve`."
             )
         K, g_conj = (maps, conjugates) if len(maps) > 1 else (maps[0], conjugates[0])

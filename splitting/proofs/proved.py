@@ -10,6 +10,7 @@ import attrs
 from operators.foundation.bounds import Origin
 from operators.foundation.data import Datum
 from operators.foundation.display import counted
+from operators.foundation.effort import with_effort
 from spaces import ArraySpace
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, known
@@ -56,6 +57,7 @@ class Proved(Annotation):
     # What `x0` and a user's code must still give when a run begins.
     _read_as: dict[str, Any] = attrs.field(factory=dict, init=False)
 
+    @with_effort()
     def certify(self) -> Certificate:
         before, deadline = self.inner.certificate, time.monotonic() + self.seconds
         try:

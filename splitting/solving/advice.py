@@ -50,7 +50,8 @@ def after_divergence(state: State) -> str:
 
 def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drifts: bool) -> str:
     """`doubt` is what the audit of the last output found, if its norms were small enough for one."""
-    more, certificate = f"Raise `{limit}`, or go on from this result.", state.operator.certificate
+    more = f"Raise `{limit}`, or go on from this result."
+    certificate = state.operator.cheapest_certificate
     if not certificate.covered:
         failure = "".join(f" This fails: {text}." for text in certificate.failures[:1])
         return (

@@ -225,7 +225,7 @@ def _terms(
             if (exact := uncancelled(atom, sizes)) is not None:
                 sizes, level = exact, None
                 continue
-            level = (mean(sizes) if level is None else level) * atom.norm()
+            level = (mean(sizes) if level is None else level) * atom.norm_bound().value
             sizes = xp.broadcast_to(_as_array(level, z[j]), atom.codomain.shape)
         total = total + abs(c) * sizes
     return total

@@ -10,6 +10,7 @@ from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import Inclusion, Source
 from operators.inclusion.updates import Selection, Solved, Values
 from operators.maps.base import chain_norm
+from operators.maps.nonnegative import typical_norm
 from operators.monotone.base import MonotoneOperator
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, largest_magnitude, namespace
@@ -268,7 +269,7 @@ class Optimality:
         for (chain, source), c in self.rows[k].items():
             block = norms["block", source.column]
             if source.field is None:
-                scale += abs(c) * chain_norm(chain).value * block
+                scale += abs(c) * typical_norm(chain) * block
                 continue
             bound = source.field.lipschitz_bound
             inside = FLOOR * bound.value * block if bound else 0.0
@@ -347,13 +348,17 @@ def data_sizes(inclusion: Inclusion, spaces: Sequence[ArraySpace]) -> list[Sizes
     return result
 
 
-def coupling_norms(inclusion: Inclusion) -> Couplings:
-    """Return (row, block, norm) for each linear term of A + B that is not zero."""
+def coupling_norms(inclusion: Inclusion, *, bounds: bool = False) -> Couplings:
+    """Return (row, block, norm) for each linear term of A + B that is not zero.
+
+    Without `bounds`, some norms may be guesses.
+    """
+    norm_of = (lambda chain: chain_norm(chain).value) if bounds else typical_norm
     return [
         (i, source.column, norm)
         for i, row in enumerate(inclusion.target_rows())
         for (chain, source), c in row.items()
-        if source.field is None and (norm := abs(c) * chain_norm(chain).value)
+        if source.field is None and (norm := abs(c) * norm_of(chain))
     ]
 
 

@@ -114,7 +114,9 @@ class Composed(Function, Nested):
         if not self.outer.is_indicator:
             return value_near(self.outer, xp, image, length(image))
         leeway = 1 + 10 * self._defect / slack(x)  # The projection is no better than the frame.
-        return value_near(self.outer, xp, image, leeway * self._euclidean.norm() * length(x))
+        return value_near(
+            self.outer, xp, image, leeway * self._euclidean.norm_bound().value * length(x)
+        )
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         if (frame := self._frame) and self.outer.has_prox:
@@ -167,7 +169,7 @@ class Composed(Function, Nested):
         if frame := self._frame:
             return Ray(d + self._euclidean.apply(move, adjoint=True) * (1 / frame), ray.value)
         # The projection would take an iteration, so a direction outside the cone gives way to 0.
-        outside = indicator(length(move), self._euclidean.norm() * length(d), d)
+        outside = indicator(length(move), self._euclidean.norm_bound().value * length(d), d)
         return Ray.origin(d) if outside else Ray(d, ray.value)
 
     def support_ray(self, xp: Namespace, d: Array) -> Ray | None:
@@ -189,7 +191,7 @@ class Composed(Function, Nested):
         if self.on_blocks:
             return Sizes()
         inside = self.outer.sizes(shape_of_space(self.inner.codomain) or shape)
-        norm = self._euclidean.norm()
+        norm = self._euclidean.norm_bound().value
         return Sizes(inside.argument / norm, inside.value * norm) if norm else Sizes()
 
     def data(self) -> Iterable[Datum]:

@@ -5,6 +5,7 @@ for: constants that do not grow with the mesh. So each map is measured from that
 """
 
 from operators.foundation.bounds import Bound, total
+from operators.foundation.effort import kept
 from operators.functions.base import Function
 from operators.functions.calculus.composed import Composed
 from operators.functions.calculus.derived import Scaled
@@ -20,10 +21,7 @@ from spaces import ArraySpace
 
 def smoothness_in(f: Function, space: ArraySpace) -> Bound | None:
     """Return a Lipschitz constant of the gradient of `f` in the norm of `space`."""
-    key = "smoothness", space.gram
-    if key not in f.memo:
-        f.memo[key] = _after(f, to_euclidean(space))
-    return f.memo[key]
+    return kept(f.memo, ("smoothness", space.gram), lambda: _after(f, to_euclidean(space)))
 
 
 def _after(f: Function, S: LinearMap) -> Bound | None:

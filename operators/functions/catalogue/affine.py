@@ -250,7 +250,7 @@ class AffineSet(Catalogued):
 
     def value(self, xp: Namespace, x: Array) -> float:
         residual = self.A.apply(x) - operand(self.b, x)
-        return indicator(length(residual), self.A.norm() * length(x), x)
+        return indicator(length(residual), self.A.norm_bound().value * length(x), x)
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return v - self.conjugate_formula(xp, v, 1.0, 1.0)

@@ -15,6 +15,7 @@ from operators.functions.helpers.arguments import accepts
 from operators.functions.helpers.arithmetic import common_step
 from operators.monotone.callables import name_of
 from spaces.arrays.backend import Array, Namespace, namespace, shape_of
+from spaces.arrays.converted import converted
 from spaces.arrays.inputs import as_number
 from spaces.graph.routine import Author, Routine, handed_out
 from spaces.trust import built_in
@@ -74,7 +75,7 @@ class Given(Catalogued):
     def value(self, xp: Namespace, x: Array) -> float:
         if self.given_value is None:
             raise Unavailable(f"{self!r} has no value. `from_prox` takes one as `value`.")
-        return self.given_value(handed_out(x))
+        return converted(self.given_value(handed_out(x)))
 
     def formula(self, xp: Namespace, v: Array, step: Array) -> Array:
         return Routine(self._call, (id(self), "prox"), *self._labels("prox"), Author.USER)(v, step)

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from operators.foundation.bounds import Bound, Origin
+from operators.foundation.effort import is_provisional, sharpened
 from operators.inclusion.inference import UnknownShape, infer_spaces
 from operators.inclusion.table import Inclusion, adjoint_terms
 from operators.maps.base import (
@@ -21,11 +22,13 @@ from operators.maps.base import (
     triangle_bound,
 )
 from operators.maps.called_metric import MetricBlock
+from operators.maps.lanczos import largest_eigenvalue
+from operators.maps.nonnegative import NonnegativeMap, in_either_direction
 from operators.maps.scalings import is_scaling, reciprocal_terms, scaling_entries, scaling_range
 from operators.maps.solves.eigenvalues import is_gram, lowest_eigenvalue
-from operators.maps.spectra import largest_eigenvalue
 from spaces import ArraySpace, ProductSpace
-from spaces.arrays.backend import HOST, floating, largest_magnitude, like
+from spaces.arrays.backend import HOST, floating, largest_magnitude, like, to_host
+from spaces.caching import cached_property
 from spaces.trust import built_in
 
 Blocks: TypeAlias = dict[tuple[int, int], Terms]
@@ -88,7 +91,7 @@ class Split:
             accumulate(terms, (), -amount)
         return attrs.evolve(self, diagonal=diagonal)
 
-    @property
+    @cached_property
     def lowest(self) -> list[float]:
         """The smallest entry of each block of D."""
         return [scaling_range(terms)[0] for terms in self.diagonal]
@@ -119,15 +122,44 @@ class Split:
         lowest = self.lowest
         if min(lowest) < 0:
             return Bound(math.inf)
-        return scaled_norm({p: triangle_bound(t) for p, t in self.harmful.items()}, lowest)
+        return scaled_norm({p: self._norm(p, t) for p, t in self.harmful.items()}, lowest)
+
+    def _norm(self, place: tuple[int, int], terms: Terms) -> Bound:
+        """Return a block's norm, less what steps per entry gain over the longest ones."""
+        if (found := self.evened.get(place)) is None:
+            return triangle_bound(terms)
+        L, rows, columns = found
+        sigma, tau = (self.lowest[k] * self.steps(k) for k in (rows, columns))
+        return L.scaled_norm(sigma, tau) * abs(*terms.values())
+
+    def steps(self, k: int) -> np.ndarray:
+        """Return the steps of a block on the host."""
+        return 1 / np.asarray(to_host(scaling_entries(self.diagonal[k])), float)
+
+    @cached_property
+    def evened(self) -> dict[tuple[int, int], tuple[NonnegativeMap, int, int]]:
+        """The costly blocks whose steps follow their row sums, with their rows and columns."""
+        result = {}
+        for (i, j), terms in self.rest.items():
+            has_entries = any(self.diagonal[k].keys() - {()} for k in (i, j))
+            if i != j and len(terms) == 1 and has_entries and min(self.lowest) > 0:
+                L, is_adjoint = in_either_direction(*terms) or (None, False)
+                rows, columns = (j, i) if is_adjoint else (i, j)
+                if L is not None and L.suits(self.steps(rows)):
+                    result[i, j] = L, rows, columns
+        return result
 
     def ratio(self, goal: float = 1.0) -> Bound:
         """Return `quick_ratio`, or a sharper numerical bound where that misses `goal`.
 
         On a large problem the search ends once it is sure to miss a positive `goal` too.
         """
-        quick = self.quick_ratio()
-        if quick.value < goal * (1 - EQUALITY) or self._norms_are_sharp or math.isinf(quick.value):
+
+        def is_met(bound: Bound) -> bool:
+            return bound.value < goal * (1 - EQUALITY)
+
+        quick = sharpened(self.quick_ratio, is_met)
+        if is_met(quick) or self._norms_are_sharp or math.isinf(quick.value) or is_provisional():
             return quick
         try:
             return min(quick, self._numerical_ratio(goal), key=float)
@@ -233,8 +265,12 @@ class Split:
     @property
     def norms(self) -> dict[str, Bound]:
         """The norm of each map in R, by name."""
-        atoms = (atom for terms in self.rest.values() for chain in terms for atom in chain)
+        plain = (terms for place, terms in self.rest.items() if place not in self.evened)
+        atoms = (atom for terms in plain for chain in terms for atom in chain)
         result: dict[str, Bound] = {}
+        for L, rows, columns in self.evened.values():
+            name = f"‖{L.core!r}‖ between the roots of its steps"
+            result[name] = L.scaled_norm(self.steps(rows), self.steps(columns))
         for atom in dict.fromkeys(a.of if isinstance(a, Adjoint) else a for a in atoms):
             name = f"‖{atom!r}‖"
             result[f"{name}, map {len(result) + 1}" if name in result else name] = atom.norm_bound()

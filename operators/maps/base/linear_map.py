@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.changes import glanced_at, made_from
 from operators.foundation.data import Datum, attribute_data
+from operators.foundation.effort import kept, with_effort
 from operators.maps.base.partners import ForeignOperator, Formal
 from operators.maps.base.response import Response
 from spaces import ArraySpace, Space
@@ -168,6 +169,8 @@ class LinearMap(abc.ABC):
         if symbolic and self.author is not Author.LIBRARY:
             self.require_spaces()
             self.memo["backend"] = x.graph.backend
+            if adjoint and not is_complex(x) and not self.returns_complex(False, False):
+                self.verify(self.probe_space(self.domain, False))  # It answers the next line too.
             complex_domain = self.returns_complex(is_complex(x), True) if adjoint else is_complex(x)
             self.verify(self.probe_space(self.domain, complex_domain))
         is_ours = self.author is not Author.USER or is_built_in(self)
@@ -228,14 +231,17 @@ class LinearMap(abc.ABC):
         Returns:
             An upper bound on ‖L‖: a closed form, a declared value, or a Lanczos estimate plus 1%.
         """
-        return glanced_at(self).norm_bound().value
+        with with_effort():
+            return glanced_at(self).norm_bound().value
 
     def norm_bound(self) -> Bound:
-        """Return `norm()` together with how it is known."""
-        if "norm" not in self.memo:
+        """Return a bound on ‖L‖ with its origin. Its sharpness depends on the `effort` allowed."""
+
+        def find() -> Bound:
             L = glanced_at(self).carried()
-            self.memo["norm"] = L.known_norm() or estimated_norm(L)
-        return self.memo["norm"]
+            return L.known_norm() or estimated_norm(L)
+
+        return kept(self.memo, "norm", find)
 
     def with_norm(self, norm: float) -> LinearMap:
         """Declare the norm, which saves estimating it.
@@ -402,6 +408,11 @@ class LinearMap(abc.ABC):
     def memo(self) -> dict[Hashable, Any]:
         """Facts that were costly to find."""
         return {}
+
+    @property
+    def facts(self) -> dict[Hashable, Any]:
+        """Those that may outlive this object, if it wraps an operator. They refer to no map."""
+        return self.memo
 
     def __eq__(self, other: object) -> bool:
         return other is self or (isinstance(other, LinearMap) and self.key == other.key)

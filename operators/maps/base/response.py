@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -18,14 +18,31 @@ _SLACK = {"float32": 1e-5, "float64": 1e-10}
 _PERIOD = 4099
 
 
+class Sketch(NamedTuple):
+    """The norm and one projection of what a map returns for the probe from `space`."""
+
+    space: ArraySpace
+    norm: float
+    projection: float
+
+    def distance(self, other: "Sketch") -> float:
+        return math.hypot(self.norm - other.norm, self.projection - other.projection)
+
+    @property
+    def slack(self) -> float:
+        return _SLACK[np.finfo(self.space.dtype).dtype.name] * self.norm
+
+    def matches(self, other: "Sketch") -> bool:
+        return self.space == other.space and self.distance(other) <= self.slack
+
+
 @attrs.frozen(eq=False)
 class Response:
-    """The norm and one projection of what `function` returns for a probe from `space`."""
+    """A `function` with the sketch of what it returned."""
 
     name: str
     _function: Callable[[Array], Array]
-    _space: ArraySpace
-    _sketch: tuple[float, float]
+    sketch: Sketch
     copied: ClassVar[bool] = False
 
     @staticmethod
@@ -37,23 +54,22 @@ class Response:
             )
             norm = math.sqrt(float(inner(result, result)))
             projection = float(inner(_probe(image, seed=1), result))
-        return Response(name, function, space, (norm, projection))
+        return Response(name, function, Sketch(space, norm, projection))
 
     def compared(self) -> tuple[bool, "Response"]:
         now = self._again()
-        slack = _SLACK[np.finfo(self._space.dtype).dtype.name] * self._sketch[0]
-        move = math.dist(now._sketch, self._sketch)
-        if not move > slack:  # NaN is no evidence of a change. The run will report it.
+        move = now.sketch.distance(self.sketch)
+        if not move > self.sketch.slack:  # NaN is no evidence of a change. The run will report it.
             return False, now
         # Some operators never repeat exactly, such as those that compute in single precision.
-        noise = max(math.dist(now._sketch, self._again()._sketch) for _ in range(3))
+        noise = max(now.sketch.distance(self._again().sketch) for _ in range(3))
         return move > 100 * noise, now
 
     def looks_broken(self) -> bool:
         return False
 
     def _again(self) -> "Response":
-        return Response.of(self.name, self._function, self._space)
+        return Response.of(self.name, self._function, self.sketch.space)
 
 
 def _probe(space: ArraySpace, seed: int) -> Array:

@@ -14,8 +14,12 @@ class Adapted(Foreign):
     """A map whose `op` only adapts `op.source`, the user's operator, which identifies the map."""
 
     @property
+    def source(self) -> object:
+        return self.op.source
+
+    @property
     def key(self) -> Hashable:
-        return id(self.op.source)
+        return id(self.source)
 
     def __repr__(self) -> str:
-        return "{}({}×{})".format(type(self.op.source).__name__, *self.op.shape)
+        return "{}({}×{})".format(type(self.source).__name__, *self.op.shape)

@@ -1,14 +1,17 @@
 """Operators of PyLops and SciPy as linear maps. Their declared dtypes are never trusted."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar, TypeAlias, cast
 
 import attrs
 import numpy as np
 
 from operators.foundation.data import Datum, Role
 from operators.maps.base import LinearMap, Sums
+from operators.maps.base.response import Response
+from operators.maps.foreign.habits import Habits, is_generic
+from operators.maps.foreign.memory import Facts, facts_about
 from operators.maps.matrix import Matrix
 from operators.maps.spectra import refusing_casts
 from spaces import ArraySpace
@@ -26,17 +29,12 @@ from spaces.arrays.backend import (
     namespace,
     stored_values,
 )
+from spaces.arrays.seal import seals_on
 from spaces.caching import cached_property
 from spaces.graph.routine import Author
 from spaces.trust import built_in, instance_dict
 
-
-class Habits(NamedTuple):
-    """What an operator was seen to do with an array of one dtype."""
-
-    overwrites_input: bool
-    reuses_output: bool
-    needs_real_input: bool = False
+_Use: TypeAlias = tuple[Backend, np.dtype, bool]  # The flag says that the adjoint is meant.
 
 
 @built_in
@@ -69,59 +67,96 @@ class Foreign(LinearMap):
 
     def _run(self, x: Array, to: ArraySpace, adjoint: bool) -> Array:
         xp, backend, dtype = namespace(x), Backend.of(x), dtype_of(x)
-        habits = self._habits(backend, dtype, adjoint)
-        if habits.needs_real_input:
+        flat, key = xp.reshape(x, (-1,)), (backend, dtype, adjoint)
+        result = None
+        if dtype.kind == "c" and ("needs real input", key) not in self.facts:
+            result = self._try_imaginary(flat, key)
+        if dtype.kind == "c" and self.facts["needs real input", key]:
             parts = (self._run(copy(part), to, adjoint) for part in (xp.real(x), xp.imag(x)))
             return next(parts) + 1j * next(parts)
-        flat = xp.reshape(x, (-1,))
-        if habits.overwrites_input or (backend.is_host and not flat.flags.carray):
-            flat = copy(flat)
-        result = self._method(adjoint)(flat)
-        result = backend.put(result, floating(dtype, is_complex(result)))
-        return xp.reshape(copy(result) if habits.reuses_output else result, to.shape)
+        result = self._call(flat, key) if result is None else result
+        return xp.reshape(backend.put(result, floating(dtype, is_complex(result))), to.shape)
 
-    def _method(self, adjoint: bool) -> Callable[[Array], Array]:
-        return self.op.rmatvec if adjoint else self.op.matvec
-
-    def _habits(self, backend: Backend, dtype: np.dtype, adjoint: bool) -> Habits:
-        key = "habits", backend, dtype, adjoint
-        if key not in self.memo:
-            space = ArraySpace(self.op.shape[not adjoint], floating(dtype, False), backend=backend)
-            probe = space.random(np.random.default_rng(0))
-            study = self._on_imaginary if dtype.kind == "c" else self._on_real
-            self.memo[key] = study(probe, adjoint)
-        return self.memo[key]
-
-    def _on_real(self, probe: Array, adjoint: bool) -> Habits:
+    def _call(self, flat: Array, key: _Use) -> Array:
+        """Apply the operator, and look closely at the first calls of each kind."""
+        _, dtype, adjoint = key
+        method = self.op.rmatvec if adjoint else self.op.matvec
+        habits = self.memo.get(("habits", key)) or self.memo.setdefault(("habits", key), Habits())
+        if habits.calls:
+            return habits.call(method, flat)
         try:
-            return _observe(self._method(adjoint), probe)[0]
+            with refusing_casts():
+                result = habits.call(method, flat)
         except (TypeError, np.exceptions.ComplexWarning) as error:
-            if isinstance(error, TypeError) and "Cannot cast" not in str(error):
+            is_cast = not isinstance(error, TypeError) or "Cannot cast" in str(error)
+            if dtype.kind == "c" or not is_cast:
                 raise
             raise TypeError(
                 f"{self!r} stores its values in a type that cannot hold them. Build it with a "
                 "floating-point `dtype` or, if it computes complex values, a complex `dtype`."
             ) from error
         except NotImplementedError:
-            if not adjoint:
+            if dtype.kind == "c" or not adjoint:
                 raise
             raise TypeError(f"{self!r} has no adjoint. Give it an `rmatvec`.") from None
+        if is_generic(flat):
+            self.memo["returns_complex", dtype.kind == "c", adjoint] = is_complex(result)
+        return result
 
-    def _on_imaginary(self, probe: Array, adjoint: bool) -> Habits:
-        """Also find out whether the operator drops or refuses imaginary parts."""
+    def _try_imaginary(self, flat: Array, key: _Use) -> Array | None:
+        """Note whether imaginary parts are dropped or refused. If `flat` shows it, return its image."""
+        (backend, dtype, adjoint), xp = key, namespace(flat)
+        shows = largest_magnitude(xp.real(flat)) == 0 and is_generic(xp.imag(flat))
+        space = ArraySpace(flat.shape, floating(dtype, False), backend=backend)
         complex_linear = getattr(self.op, "clinear", True)
         try:
-            habits, result = _observe(self._method(adjoint), 1j * probe)
+            result = self._call(flat if shows else 1j * space.random(np.random.default_rng(0)), key)
         except (TypeError, NotImplementedError, np.exceptions.ComplexWarning):
-            if complex_linear:
-                return Habits(False, False, needs_real_input=True)
-            raise TypeError(
-                f"{self!r} takes only real arrays{' in its adjoint' if adjoint else ''}, but the "
-                "problem is complex there. Build it with a complex `dtype`, or use real data."
-            ) from None
+            if not complex_linear:
+                raise TypeError(
+                    f"{self!r} takes only real arrays{' in its adjoint' if adjoint else ''}, but the "
+                    "problem is complex there. Build it with a complex `dtype`, or use real data."
+                ) from None
+            result = None
         # A result that is real but not zero comes from a map that is only real-linear.
-        dropped = largest_magnitude(result) == 0
-        return habits._replace(needs_real_input=complex_linear and dropped)
+        is_lost = result is None or (complex_linear and largest_magnitude(result) == 0)
+        self.facts["needs real input", key] = is_lost
+        if is_lost or not shows:
+            self.memo["returns_complex", True, adjoint] = is_lost or is_complex(result)
+        return result if shows else None
+
+    def returns_complex(self, complex_input: bool, adjoint: bool) -> bool:
+        if (key := ("returns_complex", complex_input, adjoint)) not in self.facts:
+            self.facts[key] = super().returns_complex(complex_input, adjoint)
+        return self.facts[key]
+
+    def verify(self, space: ArraySpace) -> None:
+        # The sketch shows nothing of the adjoint, so each wrapper tests that on one kind of vector.
+        key, other = (("verified", kind) for kind in (space.is_complex, not space.is_complex))
+        if not (other in self.memo and key in self.facts):
+            super().verify(space)
+        if key in self.memo:
+            self.facts[key] = True
+
+    @property
+    def source(self) -> object:
+        """The user's object, whose life ends what is known of it."""
+        return self.op
+
+    @property
+    def facts(self) -> Facts:
+        if "sealed" not in self.memo:
+            self._seal(self.probe_space(ArraySpace(1), False).zeros(), adjoint=False)
+        return self.memo.setdefault("facts", {})
+
+    def _seal(self, x: Array, adjoint: bool) -> None:
+        """Use the same probe whatever comes first, so that the operator is recognised again."""
+        backend, precision = Backend.of(x), self.probe_space(ArraySpace(1), False).dtype
+        super()._seal(backend.zeros((1,), min(precision, backend.widest)), adjoint=False)
+        sketch = cast(Response, seals_on(self)[-1]).sketch
+        self.memo["facts"] = facts_about(self.source, sketch)
+        if not sketch.norm and is_complex(x):  # As x ↦ x − conj(x), it may be zero on real arrays.
+            super()._seal(x, adjoint)
 
     def absolute_sums(self) -> Sums | None:
         # Other operators have an `A` too, and `otherdims` repeats it: only this case is plain.
@@ -168,20 +203,6 @@ def _unwrapped(op: Any) -> LinearMap | None:
 
 def _space(dims: Any, size: int) -> ArraySpace:
     return ArraySpace(dims if dims is not None and np.prod(dims) == size else size)
-
-
-def _observe(method: Callable[[Array], Array], probe: Array) -> tuple[Habits, Array]:
-    """Call an operator twice, and return its habits and its result for `probe`."""
-    argument = copy(probe)
-    with refusing_casts():
-        result = method(argument)
-        kept, overwrites = copy(result), _differ(argument, probe)
-        method(-probe)
-    return Habits(overwrites, _differ(result, kept)), kept
-
-
-def _differ(a: Array, b: Array) -> bool:
-    return bool(namespace(a).any(a != b))
 
 
 def _home(op: object) -> Backend:

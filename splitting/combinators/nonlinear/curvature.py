@@ -46,7 +46,7 @@ class Curvature:
     def mixed(self, sizes: Sequence[float]) -> np.ndarray:
         """Return the norms for the linear terms, and for the fields that join x to y."""
         norms = np.zeros((len(self.z), len(self.z)))
-        for i, j, norm in coupling_norms(self.inclusion):
+        for i, j, norm in coupling_norms(self.inclusion, bounds=True):
             norms[i, j] += norm
         for x, y in np.ndindex(*norms.shape):
             if self.dual[y] and not self.dual[x] and self._fields(x, y):

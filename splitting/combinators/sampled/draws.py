@@ -82,19 +82,21 @@ class Drawn(FixedPointOperator):
         return Condition("the blocks are drawn independently at random", self.seed is not None)
 
     def squared_norms(self, P: Split, goals: Mapping[int, float]) -> dict[int, float]:
-        """Return τσ‖Lᵢ‖² for each drawn block, as sharply as it takes to be below its goal."""
+        """Return τσ‖Lᵢ‖² for each drawn block in `goals`, as sharply as it takes to be below its goal."""
         stars: dict[int, Blocks] = {i: {} for i in self.chances}
         for place, terms in P.rest.items():
             stars[place[0] if place[0] in stars else place[1]][place] = terms
         lowest, squares = P.lowest, {}
-        for i, star in stars.items():
+        for i, star in ((i, stars[i]) for i in goals):
             own = ((j, terms) for (k, j), terms in star.items() if k == i)
             squares[i] = sum(triangle_bound(t).value ** 2 / lowest[j] for j, t in own) / lowest[i]
             if squares[i] >= goals[i] * (1 - 2 * EQUALITY):
                 squares[i] = attrs.evolve(P, rest=star).ratio(goals[i] ** 0.5).value ** 2
         return squares
 
-    def almost_surely(self, theorem: str, steps: Condition, load: float) -> Certificate:
+    def almost_surely(
+        self, theorem: str, steps: Condition, load: float, *more: Condition
+    ) -> Certificate:
         """Return the certificate for a condition on the `steps`, that a `load` is below 1."""
         sides = self.sides
         assert sides is not None
@@ -104,6 +106,7 @@ class Drawn(FixedPointOperator):
             Condition("both sides are subdifferentials", sides.are_subdifferentials(blocks)),
             self.is_random,
             steps,
+            *more,
         ]
         claim = "the iterates converge almost surely to a solution, if there is one"
         advice = "Sample at random." if self.seed is None else ""

@@ -4,14 +4,18 @@ import attrs
 import numpy as np
 
 from operators.inclusion.updates import Solved, Values
+from spaces.arrays.backend import namespace
+from spaces.caching import cached_property
 from spaces.graph.nodes import Node
 from spaces.trust import built_in
 from splitting.certificates.certificate import Certificate, Condition, compare
 from splitting.combinators.block_steps import RULE, BlockSteps
+from splitting.combinators.sampled import schur
 from splitting.combinators.sampled.draws import Drawn, DrawnRun
 from splitting.engines.machine import Machine, Point, Watch
 from splitting.iteration.interface import Recall, Signature, Step
 from splitting.iteration.outcome import Start
+from splitting.iteration.sweep import Sweep
 
 _THEOREM = (
     'Alacaoglu, Fercoq and Cevher, "On the convergence of stochastic primal-dual hybrid gradient"'
@@ -28,6 +32,13 @@ class Sampled(Drawn):
     """
 
     is_accelerated: bool = False
+    # Where the library chose steps per entry: the sweep with numbers, which acceleration needs.
+    with_numbers: Sweep | None = None
+
+    @cached_property
+    def checked(self) -> dict[int, float]:
+        """τσᵢ‖Lᵢ‖² for the blocks where it rests on the signs of the entries."""
+        return schur.admitted(self.sides.symmetric, self.chances) if self.sides else {}
 
     @property
     def _draws_y(self) -> bool:
@@ -43,8 +54,8 @@ class Sampled(Drawn):
         return Recall.UNTIL_RESTART if self.is_accelerated else Recall.LASTING
 
     def build(self, machine: Machine, start: Start) -> Step:
-        run = (_AcceleratedRun if self.is_accelerated else _Run)(self, machine, start)
-        return run.step(self.chances)
+        kind = _AcceleratedRun if self.is_accelerated else _CheckedRun if self.checked else _Run
+        return kind(self, machine, start).step(self.chances)
 
     def certify(self) -> Certificate:
         if self.sides is None:
@@ -53,10 +64,13 @@ class Sampled(Drawn):
             return Certificate.of("no theorem samples a nonlinear map", [linear], advice=advice)
         if self.is_accelerated:
             return self.steps.certificate(self.roles, self.is_random, "Sample at random.")
-        squares = self.squared_norms(self.sides.symmetric, self.chances)
+        unchecked = {i: chance for i, chance in self.chances.items() if i not in self.checked}
+        squares = self.checked | self.squared_norms(self.sides.symmetric, unchecked)
         load = max(squares[i] / chance for i, chance in self.chances.items())
         name = "τσᵢ‖Lᵢ‖²/pᵢ" if self._draws_y else "τⱼσ‖Lⱼ‖²/pⱼ"
-        return self.almost_surely(_THEOREM, compare(f"the largest {name}", load, "<", 1), load)
+        short = compare(f"the largest {name}", load, "<", 1)
+        more = [Condition(schur.CHECKED, True)] if self.checked else []
+        return self.almost_surely(_THEOREM, short, load, *more)
 
     def signature(self) -> Signature:
         structure = [self.seed] if self._draws_y else [self.seed, list(self.chances)]
@@ -121,6 +135,34 @@ class _Run(DrawnRun):
         exact = dict(zip(self.others, self.products(self.point), strict=True))
         self.machine.load({ahead[k]: exact[k] + (ahead[k] - current[k]) for k in exact})
         self.machine.load({current[k]: exact[k] for k in exact})
+
+
+class _CheckedRun(_Run):
+    """The steps of the side that is not drawn are multiplied by a share, which only falls."""
+
+    def __init__(self, T: Sampled, machine: Machine, start: Start) -> None:
+        super().__init__(T, machine, start)
+        self.checked, self.written = T.checked, dict(self.updates)
+        self.share = machine.cell(machine.graph.lift(1.0), 1.0)
+
+    def solve(self, drawn: int, z: Point) -> dict[int, Solved]:
+        for k in self.others:
+            diagonal = {chain: c / self.share for chain, c in self.written[k].diagonal.items()}
+            self.updates[k] = attrs.evolve(self.written[k], diagonal=diagonal)
+        solved = super().solve(drawn, z)
+        if drawn in self.checked:
+            xp, old = namespace(self.share), z[drawn]
+            new = self.machine.graph.expand(solved[drawn].value, old.shape, old.dtype)
+            ((k, row),) = ((k, row) for k in self.others if (row := self.terms_in(k, drawn)))
+            image = xp.sum(self.written[k].step(z[k]) * _squares(self.change(row, drawn, new, z)))
+            change = xp.sum(_squares(new - old) / self.written[drawn].step(old))
+            share = schur.shortened(self.share, image, self.T.chances[drawn] * change)
+            self.machine.assign([self.share], [share])
+        return solved
+
+
+def _squares(v: Node) -> Node:
+    return namespace(v).abs(v) ** 2
 
 
 class _AcceleratedRun(_Run):

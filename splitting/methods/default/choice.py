@@ -18,14 +18,15 @@ from splitting.combinators.wrapper import Annotation
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.interface import Signature
 from splitting.iteration.sweep import Sweep
-from splitting.methods.bregman import nonlinear_method
+from splitting.methods.bregman import bregman_forward_backward, nonlinear_method, pdbs
 from splitting.methods.default.equilibrate import entry_steps
 from splitting.methods.default.factorised import factorised_method
+from splitting.methods.default.folded import Folded, unitary_term
 from splitting.methods.default.sizes import typical_sizes
 from splitting.methods.forward_backward import forward_backward
 from splitting.methods.manifolds.primal_dual import riemannian_chambolle_pock
 from splitting.methods.primal_dual import condat_vu, malitsky_tam
-from splitting.problems.objective import assign, with_weights
+from splitting.problems.objective import Assignment, assign, with_weights
 from splitting.problems.problem import Problem, ProblemLike, from_assignment
 from splitting.problems.saddle import SaddleProblem
 
@@ -74,36 +75,38 @@ def default_method(what: ProblemLike | SaddleProblem | GeodesicObjective) -> Fix
         reason = "Chambolle–Pock with a moving base, because the unknown lies on a manifold"
         return Chosen(riemannian_chambolle_pock(what), (reason,))
     if (nonlinear := nonlinear_method(what)) is not None:
-        return Chosen(
-            nonlinear,
-            (
-                "a primal–dual method for any smooth coupling, whose steps follow the data and the run",
-            ),
-        )
+        reason = "a method for any smooth map or coupling, whose steps follow the run"
+        return Chosen(nonlinear, (reason,))
     assert not isinstance(what, SaddleProblem)
-    problem, reasons = (what, []) if isinstance(what, Problem) else _split(what)
+    problem, roles = (what, Assignment({})) if isinstance(what, Problem) else _split(what)
     plain = _unit_sweep(problem, 1.0, 1.0)
     if (factorised := _factorised(plain)) is not None:
-        return Chosen(factorised, (*reasons, *_WHY_FACTORISED))
+        return Chosen(factorised, (*_reasons(roles), *_WHY_FACTORISED))
     if isinstance(what, Function) and (simpler := with_weights(what)) is not what:
-        problem, reasons = _split(simpler)
+        problem, roles = _split(simpler)
         plain = _unit_sweep(problem, 1.0, 1.0)
     if problem.h is not None and forward_constants(plain.inclusion) is None:
         T, why = _without_cocoercivity(problem)
     elif problem.g is None:
         T, why = _without_dual(problem, plain)
+    elif (k := unitary_term(roles)) is not None:
+        T, why = _folded(roles, k, plain)
     else:
         T, why = _primal_dual(problem, plain)
-    return Chosen(T, (*reasons, *why))
+    return Chosen(T, (*_reasons(roles), *why))
 
 
-def _split(objective: ProblemLike) -> tuple[Problem, list[str]]:
+def _split(objective: ProblemLike) -> tuple[Problem, Assignment]:
     # Without convexity, gradient steps are the more reliable.
     roles = assign(objective, smooth=_is_nonconvex(objective), solves=True)
+    return from_assignment(roles), roles
+
+
+def _reasons(roles: Assignment) -> list[str]:
     reasons = [f"{term!r}: {reason}" for term, reason in roles.reasons[:_MOST_REASONS]]
     if len(roles.reasons) > _MOST_REASONS:
         reasons.append(f"{len(roles.reasons) - _MOST_REASONS} more terms by the same rules")
-    return from_assignment(roles), reasons
+    return reasons
 
 
 def _is_nonconvex(term: object) -> bool:
@@ -127,6 +130,9 @@ def _unit_sweep(problem: Problem, tau: BlocksLike | None, sigma: BlocksLike | No
 
 
 def _without_cocoercivity(problem: Problem) -> tuple[FixedPointOperator, list[str]]:
+    if isinstance(problem.h, Function) and problem.h.smoothness_bound is None:
+        T = bregman_forward_backward(problem, J=None) if problem.g is None else pdbs(problem)
+        return T, ["steps that backtrack, because the smooth part has no known constant"]
     if not _is_nonconvex(problem.h):
         return malitsky_tam(problem), ["Malitsky–Tam, because the smooth part is not cocoercive"]
     method = forward_backward if problem.g is None else condat_vu
@@ -167,6 +173,14 @@ def _proximal_steps(problem: Problem, plain: Sweep) -> FixedPointOperator:
 
 def _halved(metric: float, pace: int, step: int) -> float:
     return metric * 0.5 ** (step // pace)
+
+
+def _folded(roles: Assignment, k: int, plain: Sweep) -> tuple[FixedPointOperator, list[str]]:
+    term, others = roles.dual[k], roles.dual[:k] + roles.dual[k + 1 :]
+    problem = from_assignment(attrs.evolve(roles, proximal={(): term.on_unknown}, dual=others))
+    T, why = _primal_dual(problem, _unit_sweep(problem, 1.0, 1.0))
+    reason = f"{term!r} goes by its prox all the same, because its map is unitary"
+    return Folded(T, plain, plain.roles.dual[(k,)], term.map), [reason, *why]
 
 
 def _primal_dual(problem: Problem, plain: Sweep) -> tuple[FixedPointOperator, list[str]]:

@@ -8,15 +8,16 @@ import numpy as np
 
 from operators.inclusion.facts.monotonicity import linear_part
 from operators.maps.base import Combination, LinearMap
+from operators.maps.nonnegative import NonnegativeMap, is_uneven
 from spaces import ArraySpace
 from spaces.arrays.backend import Stored, is_sparse, to_host
 from splitting.iteration.sweep import Sweep
+from splitting.methods.curvature_steps import PRIMAL_SPREAD, floored, is_separable
 
-# Scalar steps keep norms in closed form and kernels short, so they stay up to this spread.
-_WIDE = 5.0
 _ROUNDS, _PROBES = 3, 24
 _LARGEST_SCALING = 1e12
 _MOST_MAPS = 16
+_DUAL_SPREAD = 100.0
 
 
 def entry_steps(
@@ -29,7 +30,9 @@ def entry_steps(
     maps = {(i, j): Combination(t, spaces[j], spaces[i]) for (i, j), t in blocks.items() if i != j}
     if len(maps) > 2 * _MOST_MAPS or spaces[0].layout is not None:  # The probes are whole arrays.
         return None
-    free = {i for (i, _), L in maps.items() if _is_separable(sweep, i, spaces[i]) and _is_uneven(L)}
+    if any(L.foreign_parts() for L in maps.values()):  # The probes below would cost too much.
+        return _from_sums(sweep, spaces, maps)
+    free = {i for (i, _), L in maps.items() if is_separable(sweep, i, spaces[i]) and _is_uneven(L)}
     if not free:
         return None
     steps: list[object] = [1.0] * len(spaces)
@@ -46,18 +49,29 @@ def entry_steps(
     return steps
 
 
-def _is_separable(sweep: Sweep, block: int, space: ArraySpace) -> bool:
-    operator = sweep.inclusion.diagonal[block]
-    free = operator is None or not operator.coupled_axes(len(space.shape))
-    return free and not sweep.inclusion.forward[block]
+def _from_sums(
+    sweep: Sweep, spaces: Sequence[ArraySpace], maps: Mapping[tuple[int, int], Combination]
+) -> list[Any] | None:
+    """Return the steps 1/L1 and 1/L*1 of Pock and Chambolle, for costly maps that are uneven."""
+    steps: list[Any] = [1.0] * len(spaces)
+    loads: dict[int, np.ndarray] = {}
+    for (i, j), M in maps.items():
+        is_alone = len(M.terms) == 1 and sum(row == i for row, _ in maps) == 1
+        if i in sweep.roles.dual.values() and is_alone and is_separable(sweep, i, spaces[i]):
+            L = NonnegativeMap.of(*M.terms, costly=True)
+            if L is not None and L.is_uneven:
+                steps[i] = _normalised_reciprocal(floored(L.rows, _DUAL_SPREAD))
+                loads[j] = loads.get(j, 0.0) + L.columns / L.columns.mean()
+    for j, load in loads.items():
+        if is_separable(sweep, j, spaces[j]):
+            steps[j] = _normalised_reciprocal(floored(load, PRIMAL_SPREAD))
+    return steps if loads else None
 
 
 def _is_uneven(L: LinearMap) -> bool:
     """Say whether the map's entries are known, and its rows differ widely."""
     sums = L.absolute_sums()
-    rows = np.zeros(0) if sums is None else np.asarray(sums[0])
-    rows = rows[rows > 0]
-    return rows.size > 1 and rows.max() > _WIDE * rows.min()
+    return sums is not None and is_uneven(np.asarray(sums[0]))
 
 
 def _row_squares(L: LinearMap, steps: Any, rng: "np.random.Generator") -> np.ndarray:

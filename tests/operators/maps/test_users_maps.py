@@ -63,7 +63,9 @@ def test_code_that_overwrites_its_input_or_reuses_a_buffer(kind):
 
 def test_an_operator_that_leaves_its_input_alone_gets_no_copy():
     seen = []
-    sp.linear(operator(lambda x: seen.append(x) or A @ x, A.T.dot))(B)
+    L = sp.linear(operator(lambda x: seen.append(x) or A @ x, A.T.dot))
+    for _ in range(3):  # The first calls show that.
+        L(B)
     assert np.shares_memory(seen[-1], B)
 
 

@@ -201,7 +201,7 @@ def test_each_constant_shows_its_origin():
     for L, origin in zip(maps, Origin, strict=True):
         certificate = sp.chambolle_pock(sp.Problem(sp.SquaredL2(), G, L)).certificate
         assert [bound.origin for bound in certificate.constants.values()] == [origin]
-        assert f"= {L.norm():.6g} ({origin})" in str(certificate)
+        assert f"= {L.norm_bound().value:.6g} ({origin})" in str(certificate)
     assert 1 <= L.norm() / np.linalg.norm(large, 2) <= 1.02
     declared = sp.Problem(sp.from_resolvent(F.prox), h=sp.from_callable(abs, cocoercivity=0.5))
     text = str(sp.forward_backward(declared).certificate)

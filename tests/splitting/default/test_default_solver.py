@@ -173,6 +173,8 @@ def test_a_monotone_forward_part_that_is_not_cocoercive():
 
 def test_a_term_that_fits_no_role_is_named():
     class Opaque(sp.Function):
+        is_indicator = True
+
         def __call__(self, x):
             return 0.0
 
@@ -213,3 +215,20 @@ def test_a_short_run_takes_no_more_memory_than_a_long_one(steps):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[0] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize("with_dual", [False, True])
+def test_a_smooth_term_without_a_constant_gets_steps_that_backtrack(with_dual):
+    quartic = sp.from_value(lambda xp, x: xp.sum((x - 2) ** 4) / 4)
+    penalty = sp.L1() @ np.eye(3) if with_dual else sp.L1()
+    with pytest.warns(sp.UncertifiedWarning):
+        result = sp.solve(quartic + penalty, np.zeros(3), tol=1e-7)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_nonlinear_map_under_a_smooth_loss_needs_no_dual_block():
+    N = sp.NonlinearMap(lambda xp, x: xp.exp(x), traced=True)
+    loss = sp.from_value(lambda xp, u: xp.sum(xp.log(1 + (u - 2) ** 2)))
+    with pytest.warns(sp.UncertifiedWarning):
+        result = sp.solve(loss @ N, np.zeros(3), tol=1e-7)
+    np.testing.assert_allclose(result.x, np.log(2), atol=1e-4)

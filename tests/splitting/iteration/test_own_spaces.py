@@ -275,9 +275,10 @@ def test_a_function_cannot_name_a_gram_space():
         def gradient_formula(self, xp, x):
             return x - C
 
-    for objective in Ambiguous(), 2 * Ambiguous() + sp.L1() @ sp.Identity(Ambiguous.space):
-        with pytest.raises(TypeError, match="are Euclidean"):
-            sp.solve(objective)
+    with pytest.raises(TypeError, match="are Euclidean"):
+        sp.solve(Ambiguous())
+    with pytest.raises(TypeError, match="are Euclidean"):
+        sp.solve(2 * Ambiguous() + sp.L1() @ sp.Identity(Ambiguous.space))
 
 
 def test_spaces_that_differ_say_how():
