@@ -28,6 +28,7 @@ nav:
       - manifolds.md
       - extending.md
       - performance.md
+      - costly.md
       - stochastic.md
       - checkpoints.md
       - gpu.md
