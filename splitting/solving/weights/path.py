@@ -20,6 +20,7 @@ from splitting.iteration.sealed import as_it_stands
 from splitting.methods.default import default_method
 from splitting.solving.result import ConvergenceWarning, Result
 from splitting.solving.solve import DEFAULT_MAX_ITER, _as_given, solve
+from splitting.solving.weights.compiling import EngineChoice
 from splitting.solving.weights.curve import Path
 from splitting.solving.weights.prediction import predicted
 from splitting.solving.weights.weighted import Objective, WeightedResult
@@ -103,19 +104,18 @@ def _follow(
 ) -> dict[float, WeightedResult]:
     solved: dict[float, WeightedResult] = {}
     guides: list[WeightedResult] = []
-    relay = Relay()
+    relay, choice = Relay(), EngineChoice(options.pop("engine", "auto"), len(weights))
     for weight in weights:
         start = (predicted(guides, weight), None) if guides else (x0, y0)
         objective, _ = as_it_stands(_as_given(fit + weight * regulariser, start[0]))
         T = default_method(objective)
-        result = solve(with_relay(T, relay), *start, **options)
+        result = solve(with_relay(T, relay), *start, engine=choice.engine, **options)
         solved[weight] = WeightedResult.of(result, T, weight, fit, regulariser)
         if result.status in ("diverged", "infeasible", "unbounded"):
             guides, relay = [], Relay()
         else:
             guides.append(solved[weight])
-        if result.engine == "fused":  # The kernels exist now, so no later solve need wait for them.
-            options = options | {"engine": "fused"}
+        choice.note(solved[weight])
     return solved
 
 

@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import splitting as sp
+from splitting.engines.fused import limits
 from splitting.engines.fused.cpu import compiler
 
 SHAPE = (16, 16)
@@ -114,6 +115,15 @@ def test_a_further_weight_compiles_nothing():
     results = sp.path(fit, TV, [0.25, 0.15, 0.07], engine="fused").results
     assert {result.engine for result in results} == {"fused"}
     assert len(compiler._addresses) == known
+
+
+@pytest.mark.parametrize(("engine", "later"), [("auto", "fused"), ("array", "array")])
+def test_short_solves_compile_when_they_repay_it_together(monkeypatch, engine, later):
+    monkeypatch.setattr(limits, "steps_to_pay", lambda nodes: 25)
+    fit, options = sp.SquaredL2(noisy(image(), 0.1)), {"max_iter": 10, "engine": engine}
+    assert sp.path(fit, TV, [0.1, 0.2], **options).results[1].engine == "array"
+    results = sp.path(fit, TV, [0.1, 0.2, 0.3], **options).results
+    assert [result.engine for result in results] == ["array", later, later]
 
 
 def test_the_misfit_of_counts_is_finite_where_the_image_is_dark():
