@@ -24,7 +24,13 @@ from operators.maps.base import (
 from operators.maps.called_metric import MetricBlock
 from operators.maps.lanczos import largest_eigenvalue
 from operators.maps.nonnegative import NonnegativeMap, in_either_direction
-from operators.maps.scalings import is_scaling, reciprocal_terms, scaling_entries, scaling_range
+from operators.maps.scalings import (
+    Diagonal,
+    is_scaling,
+    reciprocal_terms,
+    scaling_entries,
+    scaling_range,
+)
 from operators.maps.solves.eigenvalues import is_gram, lowest_eigenvalue
 from spaces import ArraySpace, ProductSpace
 from spaces.arrays.backend import HOST, floating, largest_magnitude, like, to_host
@@ -162,7 +168,7 @@ class Split:
         if is_met(quick) or self._norms_are_sharp or math.isinf(quick.value) or is_provisional():
             return quick
         try:
-            return min(quick, self._numerical_ratio(goal), key=float)
+            return min(quick, self._remembered_ratio(goal), key=float)
         except UnknownShape:
             return quick
 
@@ -175,6 +181,24 @@ class Split:
         pair = len(chains) == 2 and len(involved) == 2 and all(i != j for i, j in self.rest)
         gram = len(chains) == 1 and len(chains[0]) == 2
         return scalar and (gram or (pair and len(chains[0]) <= 1))
+
+    def _remembered_ratio(self, goal: float) -> Bound:
+        """One map between two blocks is measured once for all multiples of their steps."""
+        i, j = next(iter(self.rest))
+        parts = self.rest[i, j], self.diagonal[i], self.diagonal[j]
+        is_pair = self.rest.keys() == {(i, j), (j, i)} and i != j and {*map(len, parts)} == {1}
+        steps = [atom for terms in parts[1:] for chain in terms for atom in chain]
+        if not is_pair or {*map(type, steps)} != {Diagonal} or min(self.lowest) <= 0:
+            return self._numerical_ratio(goal)
+        chains, (c, first, second) = zip(
+            *(next(iter(terms.items())) for terms in parts), strict=True
+        )
+        memo, factor = steps[0].memo, abs(c) / math.sqrt(first * second)
+        # Equal maps may wrap an operator that has changed in between, so only the same ones count.
+        key = "ratio", *(tuple(map(id, chain)) for chain in chains)
+        if key not in memo or math.isinf(memo[key][0].value):  # ∞ only missed a goal.
+            memo[key] = self._numerical_ratio(goal) * (1 / factor), chains
+        return memo[key][0] * factor
 
     def _numerical_ratio(self, goal: float) -> Bound:
         involved = sorted({k for place in self.rest for k in place})
