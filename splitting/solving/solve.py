@@ -120,7 +120,7 @@ def solve(
             time_limit=time_limit, average=average, engine=engine, check_every=check_every,
             checkpoint=checkpoint, record=list(recorder.functions),
         )  # fmt: skip
-        what, data = as_it_stands(_as_given(what, x0))
+        what, data = as_it_stands(as_given(what, x0))
         T = _method(what, average)
         limits = _limits(T, tol, max_iter, time_limit, check_every, gap_tol)
         if recorder.functions and not limits.can_converge and limits.check_every is None:
@@ -232,7 +232,7 @@ def iterate(
             team, (what, x0, y0), tol=tol, gap_tol=gap_tol, max_iter=max_iter,
             time_limit=time_limit, average=average, engine=engine, check_every=check_every,
         )  # fmt: skip
-        what, data = as_it_stands(_as_given(what, x0))
+        what, data = as_it_stands(as_given(what, x0))
         T = _method(what, average)
         limits = _limits(T, tol, max_iter, time_limit, check_every, gap_tol)
         run = _start(T, StartingPoint.of(T, x0, y0), data, limits, engine)
@@ -260,7 +260,7 @@ def _seconds(value: object, name: str) -> float:
     return math.inf if never else as_number(value, name, at_least=0)
 
 
-def _as_given(what: Solvable, x0: Array) -> Solvable:
+def as_given(what: Solvable, x0: Array) -> Solvable:
     """Return a resolvent as an iteration, and an objective with what only x0 says of its shape."""
     if isinstance(what, Resolvent):
         return as_operator(what)

@@ -11,11 +11,11 @@ from operators.functions.helpers.arguments import accepts
 from spaces.arrays.backend import Array, Backend, Shape, dtype_of, is_complex, shape_of
 from spaces.arrays.inputs import as_array, broadcasts_to
 from spaces.arrays.tuples import flat, shaped_like
+from spaces.graph.differentiation.kinks import find_kink
+from spaces.graph.differentiation.tape import Tape
 from spaces.graph.evaluation import evaluate
-from spaces.graph.kinks import find_kink
 from spaces.graph.nodes import Graph, Node, Untraceable, ancestors, dependants, substitute
 from spaces.graph.operations import ELEMENTWISE
-from spaces.graph.tape import Tape
 from spaces.trust import built_in
 
 

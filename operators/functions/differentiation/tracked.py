@@ -8,10 +8,13 @@ import numpy as np
 from operators.maps.base.partners import Formal
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, Symbolic
-from spaces.graph.compound import COMPOUND, indexed
+from spaces.graph.differentiation.compound import COMPOUND, indexed
+from spaces.graph.differentiation.tape import Tape
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.symbol import Symbol
-from spaces.graph.tape import Tape
+
+# NumPy would write through the results of these.
+_VIEWS = "reshape", "ravel", "transpose", "expand_dims", "flip"
 
 
 class Tracked(Symbol, Formal):
@@ -100,13 +103,7 @@ class Tracked(Symbol, Formal):
         function, operands = COMPOUND[name]
         args = [*map(self._lifted, given[:operands]), *given[operands:]]
         result = self.beside(function(self.tape, *args, **options))
-        if name in (
-            "reshape",
-            "ravel",
-            "transpose",
-            "expand_dims",
-            "flip",
-        ):  # NumPy would write through these views.
+        if name in _VIEWS:
             self._has_views = result._has_views = True
         return result
 

@@ -197,6 +197,10 @@ class Simplex(Catalogued):
     real_only: ClassVar[bool] = True
     is_indicator: ClassVar[bool] = True
 
+    def __attrs_post_init__(self) -> None:
+        if isinstance(self.axis, (tuple, list)):
+            raise TypeError(f"`axis` of Simplex is {self.axis}. Pass one axis, or None for all.")
+
     def coupled_axes(self, ndim: int) -> tuple[int, ...]:
         return as_axes(self.axis, ndim, "axis")
 

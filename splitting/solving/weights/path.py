@@ -19,7 +19,7 @@ from splitting.combinators.relay import Relay
 from splitting.iteration.sealed import as_it_stands
 from splitting.methods.default import default_method
 from splitting.solving.result import ConvergenceWarning, Result
-from splitting.solving.solve import DEFAULT_MAX_ITER, _as_given, solve
+from splitting.solving.solve import DEFAULT_MAX_ITER, as_given, solve
 from splitting.solving.weights.compiling import EngineChoice
 from splitting.solving.weights.curve import Path
 from splitting.solving.weights.prediction import predicted
@@ -107,7 +107,7 @@ def _follow(
     relay, choice = Relay(), EngineChoice(options.pop("engine", "auto"), len(weights))
     for weight in weights:
         start = (predicted(guides, weight), None) if guides else (x0, y0)
-        objective, _ = as_it_stands(_as_given(fit + weight * regulariser, start[0]))
+        objective, _ = as_it_stands(as_given(fit + weight * regulariser, start[0]))
         T = default_method(objective)
         result = solve(with_relay(T, relay), *start, engine=choice.engine, **options)
         solved[weight] = WeightedResult.of(result, T, weight, fit, regulariser)

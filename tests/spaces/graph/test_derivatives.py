@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 
 import splitting as sp
 from spaces.arrays.backend import HOST
-from spaces.graph import holomorphic
-from spaces.graph.derivatives import LEAVES, RULES, STEPWISE
+from spaces.graph.differentiation import holomorphic
+from spaces.graph.differentiation.rules import LEAVES, RULES, STEPWISE
+from spaces.graph.differentiation.tape import Tape
 from spaces.graph.evaluation import evaluate
 from spaces.graph.nodes import Graph, Untraceable
 from spaces.graph.operations import ELEMENTWISE, Kind, Op
 from spaces.graph.routine import Routine
-from spaces.graph.tape import Tape
 from tests.support.derivatives import assert_adjoint, on_engine, random_formula
 from tests.support.engines import noise
 

@@ -5,7 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from spaces.arrays.backend import Shape, is_complex, namespace
-from spaces.graph.derivatives import RULES, STEPWISE, except_where, is_zero, only_in_branch, spread
+from spaces.graph.differentiation.rules import (
+    RULES,
+    STEPWISE,
+    except_where,
+    is_zero,
+    only_in_branch,
+    spread,
+)
 from spaces.graph.nodes import Node, Untraceable, ancestors, dependants
 from spaces.graph.operations import ELEMENTWISE, Op
 

@@ -15,12 +15,12 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from spaces.arrays.backend import Array, Backend, Shape, Symbolic, dtype_of, is_complex, namespace
 from spaces.arrays.inputs import Axes
-from spaces.graph import holomorphic
+from spaces.graph.differentiation import holomorphic
+from spaces.graph.differentiation.tape import Tape
 from spaces.graph.nodes import Node, Untraceable
 from spaces.graph.operations import Op
 from spaces.graph.primitives import apply_stencil, squared_modulus
 from spaces.graph.routine import Routine
-from spaces.graph.tape import Tape
 from spaces.stencil import Stencil, Tap
 
 _REGRIDS = "it changes the grid"

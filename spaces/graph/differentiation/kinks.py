@@ -10,7 +10,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, is_complex, largest_magnitude
 from spaces.distributed.scattered import Scattered
-from spaces.graph.derivatives import STEPWISE
+from spaces.graph.differentiation.rules import STEPWISE
 from spaces.graph.evaluation import evaluate
 from spaces.graph.nodes import Node, ancestors, dependants
 from spaces.graph.operations import Op
