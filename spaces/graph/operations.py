@@ -69,7 +69,6 @@ class Elementwise(NamedTuple):
     neutral: float | None = None  # A last argument that leaves the first as it is.
     on_truths: Op | None = None  # What NumPy makes of it on truth values: True + True is True.
     on_numbers: Callable[..., float] | None = None  # Python's own, where it never raises.
-    is_transcendental: bool = False
 
 
 _TRANSCENDENTAL = Op.LOG, Op.LOG1P, Op.EXPM1, Op.SIN, Op.COS, Op.TANH, Op.ATAN2, Op.POW
@@ -84,7 +83,7 @@ ELEMENTWISE: dict[Op, Elementwise] = {
     Op.NEGATIVE: Elementwise(Kind.ARITHMETIC, on_numbers=operator.neg),
     Op.CONJ: Elementwise(Kind.ARITHMETIC),
     Op.WHERE: Elementwise(Kind.ARITHMETIC),
-    Op.EXP: Elementwise(Kind.ARITHMETIC, is_transcendental=True),
+    Op.EXP: Elementwise(Kind.ARITHMETIC),
     Op.SQRT: Elementwise(Kind.REAL),
     Op.SIGN: Elementwise(Kind.REAL),
     Op.ROUND: Elementwise(Kind.REAL),
@@ -93,7 +92,7 @@ ELEMENTWISE: dict[Op, Elementwise] = {
     Op.ABS: Elementwise(Kind.TO_REAL, on_truths=Op.LOGICAL_AND),
     Op.REAL: Elementwise(Kind.TO_REAL, on_truths=Op.LOGICAL_AND),
     Op.IMAG: Elementwise(Kind.TO_REAL),
-    **dict.fromkeys(_TRANSCENDENTAL, Elementwise(Kind.REAL, is_transcendental=True)),
+    **dict.fromkeys(_TRANSCENDENTAL, Elementwise(Kind.REAL)),
     **dict.fromkeys(_COMPARISONS, Elementwise(Kind.COMPARISON)),
     **dict.fromkeys((Op.LOGICAL_AND, Op.LOGICAL_OR, Op.LOGICAL_NOT), Elementwise(Kind.LOGICAL)),
 }

@@ -1,7 +1,7 @@
 """The operator H and the metric ∇J⁰ of a saddle problem, where J⁰ = J_X + J_Y − K."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any
 
 import attrs
 
@@ -14,7 +14,6 @@ from spaces.trust import built_in
 from splitting.problems import parts
 from splitting.problems.saddle import SaddleProblem
 
-Generators: TypeAlias = Metric | Sequence["Generators"] | None  # None is Euclidean.
 VARIANTS = ("standard", "extrapolated", "lagged")
 
 

@@ -184,6 +184,7 @@ class Simplex(Catalogued):
         axis: The axis along which each vector sums to 1. By default all entries together do.
 
     Raises:
+        TypeError: `axis` names several axes.
         ValueError: On first use, if x has no such axis.
 
     Examples:

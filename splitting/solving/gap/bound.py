@@ -21,7 +21,7 @@ from splitting.solving.gap.terms import Term, objective_terms
 
 _ROUNDINGS = 4
 # Repairs take dozens of arrays in double precision. With more entries, a finite gap is left as it is.
-_LARGE = 2**23
+_LARGE = 2**20
 
 
 class Bracket(NamedTuple):

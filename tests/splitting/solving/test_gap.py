@@ -6,6 +6,7 @@ import pytest
 
 import splitting as sp
 from spaces.product import leaves, nest
+from splitting.solving.gap import bound
 from tests.support.gaps import PROBLEMS, objective_of, optimum
 
 CVXPY_ERROR = 5e-8
@@ -163,3 +164,13 @@ def test_an_answer_outside_a_domain_gets_no_gap_and_advice():
     objective = sp.KL(np.r_[0.0, 4.0, 0.0, 3.0]) @ abs(A[:4, :4]) + 0.1 * sp.L1()
     result = sp.solve(sp.chambolle_pock(objective), -np.ones(4), gap_tol=1e-3, max_iter=1)
     assert result.gap is None and "NonNegative" in result.advice
+
+
+def test_a_large_problem_keeps_a_finite_gap_without_repairs(monkeypatch):
+    b = np.random.default_rng(0).random((12, 12))
+    objective = sp.SquaredL2(b) + 0.1 * sp.L21() @ sp.Gradient(b.shape)
+    least = objective(sp.solve(objective, tol=1e-9).x)
+    monkeypatch.setattr(bound, "_LARGE", 100)
+    monkeypatch.setattr(bound, "Routes", None)
+    result = sp.solve(objective, tol=0, max_iter=10)
+    assert 0 < objective(result.x) - least <= result.gap < 0.1 * least
