@@ -21,6 +21,14 @@ def shows_units(f: Function) -> bool:
     return _is_table(f.inner) if isinstance(f, Composed) else any(map(shows_units, f.parts))
 
 
+def hides_units(f: Function) -> bool:
+    """Say whether a cost in `f` has only its gradient to show, which may weigh entries in any way."""
+    return any(
+        term.has_gradient and not term.has_prox and not isinstance(term, Composed)
+        for term in cost_terms(f)
+    )
+
+
 def tabulated_fits(f: Function) -> list[Composed]:
     """Return the differentiable costs in `f` that act through a table of numbers."""
     composed = (term for term in cost_terms(f) if isinstance(term, Composed))

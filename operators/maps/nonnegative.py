@@ -118,19 +118,30 @@ class NonnegativeMap:
         core = self.core
         if not is_complex_linear(core):  # An estimate on real vectors would not show all of it.
             return core.norm_bound() * math.sqrt(np.max(sigma * self.left**2) * np.max(tau))
+        sides = (self.sums, sigma * self.left**2), (self.columns, tau)
+        floors = tuple(_floor(*side) for side in sides)
         rows, columns = (
-            np.maximum(sums, _LEAST_SUM * sums.max()) for sums in (self.sums, self.columns)
+            np.maximum(sums, floor) for (sums, _), floor in zip(sides, floors, strict=True)
         )
-        if "scaled" not in core.memo:
-            sides = (rows, core.codomain), (columns, core.domain)
-            outer, inner = (self._diagonal(sums**-0.5, space) for sums, space in sides)
-            core.memo["scaled"] = outer @ core @ inner
-        bound = remembered_norm(core.memo["scaled"], core, "scaled estimate")
+        if core.memo.get("scaled", [None])[0] != floors:
+            spaces = (rows, core.codomain), (columns, core.domain)
+            outer, inner = (self._diagonal(sums**-0.5, space) for sums, space in spaces)
+            core.memo["scaled"] = floors, outer @ core @ inner
+        bound = remembered_norm(core.memo["scaled"][1], core, ("scaled estimate", floors))
         return bound * math.sqrt(np.max(sigma * self.left**2 * rows) * np.max(tau * columns))
 
     def _diagonal(self, entries: np.ndarray, space: ArraySpace) -> Diagonal:
         space = self.core.probe_space(space, False)
         return Diagonal.open(space.backend.put(entries.reshape(space.shape), space.dtype))
+
+
+def _floor(sums: np.ndarray, steps: np.ndarray) -> float:
+    """Return the level below which the steps no longer follow 1/sums, rounded so that it recurs.
+
+    A sum whose entries cancel is small, and scaling by it would make the norm huge for nothing.
+    """
+    level = np.max(steps * sums) / (np.max(steps) * sums.max() or 1.0)
+    return float(sums.max() * 2 ** math.floor(math.log2(max(level, _LEAST_SUM)) + 1e-6))
 
 
 def _screened_rows(L: LinearMap) -> np.ndarray | None:

@@ -102,7 +102,7 @@ def estimate_norm(L: LinearMap) -> Bound:
     return known.bound(steps)
 
 
-def remembered_norm(L: LinearMap, part: LinearMap, name: str) -> Bound:
+def remembered_norm(L: LinearMap, part: LinearMap, name: Hashable) -> Bound:
     """Return the estimate for a real scaling of a real `part`, whose facts keep it under `name`."""
     space = part.probe_space(part.domain, False)
     part.verify(space)

@@ -188,12 +188,7 @@ def bregman_forward_backward(
             `backtrack` is False.
     """
     name = "bregman_forward_backward"
-    if isinstance(problem, Function):
-        terms = [with_gradient(term) for term in summands(problem)]
-        sides = ([t for t in terms if _by_gradient(t, J) == smooth] for smooth in (False, True))
-        f, h = (sum(side[1:], side[0]) if side else None for side in sides)
-        problem = Problem(f=f, h=h)
-    problem = Problem.of(problem)
+    problem = _by_gradients(problem, J) if isinstance(problem, Function) else Problem.of(problem)
     parts.refuse(problem, name, g="Use `pdbs`")
     A, B = parts.operator_of(problem.f), parts.smooth(problem.h, "h", name)
 
@@ -203,7 +198,15 @@ def bregman_forward_backward(
     return _with_steps(build, build, checked(tau, "tau"), 1.0, backtrack)
 
 
-def _by_gradient(term: Function, J: Metric | None) -> bool:
+def _by_gradients(objective: Function, J: Metric | None) -> Problem:
+    """Return the problem whose h holds all the smooth terms."""
+    terms = [with_gradient(term) for term in summands(objective)]
+    sides = ([t for t in terms if _is_smooth(t, J) == smooth] for smooth in (False, True))
+    f, h = (sum(side[1:], side[0]) if side else None for side in sides)
+    return Problem(f=f, h=h)
+
+
+def _is_smooth(term: Function, J: Metric | None) -> bool:
     """Say whether a term is smooth. A bare value may be meant for the generator's own prox."""
     f, _ = unscaled(term)
     is_bare = f.has_only_value and f.smoothness is None
@@ -253,13 +256,23 @@ def nonlinear_method(what: Any) -> FixedPointOperator | None:
     try:
         saddle = SaddleProblem.of(what)
     except NothingToDualise:
-        return bregman_forward_backward(what, J=None)
+        return with_measured_steps(_by_gradients(what, None))
     sweep = modified_pdps(saddle, tau=1.0, sigma=1.0)
     assert isinstance(sweep, Sweep)
     T = Adaptive(sweep, saddle.h)
     if sweep.inclusion.has_nonlinear_metric or T.declared is None:
         return T
     return _bilinear_method(sweep, T.declared) or T
+
+
+def with_measured_steps(problem: Problem) -> FixedPointOperator:
+    """Return the default method for an h whose gradient has no known constant."""
+    if problem.g is None:
+        sweep = bregman_forward_backward(problem, J=None, tau=1.0)
+    else:
+        sweep = modified_pdps(problem, tau=1.0, sigma=1.0)
+    assert isinstance(sweep, Sweep)
+    return Adaptive(sweep, problem.h)
 
 
 def _bilinear_method(sweep: Sweep, norms: np.ndarray) -> FixedPointOperator | None:

@@ -189,6 +189,12 @@ def _place(roles: Assignment, term: Term, smooth: bool, solves: bool) -> None:
         return
     if roles.take_gradient(term, "by its gradient, because it has no prox"):
         return
+    if term.unknown is None and f.has_gradient:
+        raise TypeError(
+            f"The term {term!r} has only a gradient, and such a term can take just one of the "
+            "unknowns. Give its argument an unknown of its own: for `f @ (u + v)`, write "
+            "`f @ w + Point(0) @ (u + v - w)`."
+        )
     if not roles.take_prox(term, "by its prox"):
         raise TypeError(
             f"The term {term!r} cannot be split off: it needs a gradient, or a prox and convexity. "

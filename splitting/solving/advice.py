@@ -22,6 +22,8 @@ _DOUBTS = {
     Doubt.ENTRY: "an entry of x is still out of balance, beside its own terms",
     Doubt.VALUE: "the error in value may still be too large",
     Doubt.GAP: "the duality gap is still too large; write `inf` for a bound that is not meant",
+    Doubt.UNITS: "some entries of x hardly move, although that would lower the value; change "
+    "their units so that the objective is about as sensitive to each",
 }
 
 
@@ -52,7 +54,7 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
     """`doubt` is what the audit of the last output found, if its norms were small enough for one."""
     more = f"Raise `{limit}`, or go on from this result."
     certificate = state.operator.cheapest_certificate
-    if not certificate.covered:
+    if not certificate.covered and doubt is not Doubt.UNITS:
         failure = "".join(f" This fails: {text}." for text in certificate.failures[:1])
         return (
             f"No theorem says that this run converges.{failure} {certificate.advice}".rstrip()
@@ -60,6 +62,7 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
         )
     if certificate.has_declarations:
         more += " Test your own functions with `splitting.testing.check_function`."
+    drifts = drifts and doubt is not Doubt.UNITS
     risks = " or ".join(state.risks())
     if drifts and risks:
         check = "constraints" if "infeasible" in state.risks() else "linear terms"

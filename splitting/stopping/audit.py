@@ -28,6 +28,7 @@ from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex
 from spaces.caching import cached_property
 from spaces.graph.nodes import Node
 from splitting.roles import Roles
+from splitting.stopping.hidden_units import newton_step
 from splitting.stopping.normed import NormedBlock
 from splitting.stopping.shares import PIXEL, Block, Measured, Typical, mean
 
@@ -44,6 +45,7 @@ class Doubt(enum.Enum):
     ENTRY = enum.auto()
     VALUE = enum.auto()
     GAP = enum.auto()
+    UNITS = enum.auto()
 
 
 class Findings(NamedTuple):
@@ -98,6 +100,12 @@ class Audit:
         return [k for k in primal if self.spaces[k].is_entrywise and is_table(blocks[k])]
 
     @cached_property
+    def needs_residual(self) -> set[int]:
+        """The blocks whose r is judged entry by entry."""
+        hiding = (k for k, block in self._blocks.items() if block.hiding)
+        return {*self.tabulated, *(k for k in hiding if self.spaces[k].is_entrywise)}
+
+    @cached_property
     def risks(self) -> list[str]:
         """Those of "infeasible" and "unbounded" that the terms do not rule out."""
         blocks = self._blocks.values()
@@ -126,7 +134,7 @@ class Audit:
     def read(
         self, z: Sequence[Array], residuals: Mapping[int, Array], typical: Sequence[Typical]
     ) -> dict[tuple[int, str], Array]:
-        """`residuals` holds r for the `tabulated` blocks."""
+        """`residuals` holds r for the blocks in `needs_residual`."""
         values, means = Values(z), [block.entry for block in typical]
         pixels = {k for k in self.roles.primal.values() if self.is_image(k)}
         floors = [PIXEL * size if k in pixels else 0.0 for k, size in enumerate(means)]
@@ -146,7 +154,10 @@ class Audit:
             terms = xp.maximum(abs(s), terms)
             reach = functools.partial(_terms, row, z, means)
             found[k] = block.read(z[k], s, terms, reach, typical[k])
-            if k in residuals:
+            if k in residuals and block.hiding:
+                r = residuals[k]
+                found[k] |= newton_step(block.hiding, block.space, z[k], r, terms + abs(r + s))
+            if k in residuals and k in self.tabulated:
                 spread = _terms(row, z, [1.0] * len(means))
                 for fit in block.fits:
                     pulls, columns = gradient_terms(fit, z[k])
@@ -184,12 +195,15 @@ class Audit:
 
         # A finite gap bounds what a block can still gain, however far its entries have to move.
         entries = [min(s.imbalance, relative(s.gap) if has_scale else math.inf) for s in shares]
+        # Where other terms balance the gradient, they may stop the Newton step short.
+        gains = [min(relative(r["gain"]), r["pull"]) for r in readings.values() if "gain" in r]
         gap = relative(gap) if gap < math.inf else 0.0
         ratios = {
             Doubt.CONSTRAINT: max(share.violation for share in shares),
             Doubt.ENTRY: 0.0 if is_least else max(entries),
             Doubt.VALUE: relative(sum(share.error for share in shares)),
             Doubt.GAP: 0.0 if any(share.is_void for share in shares) else gap,
+            Doubt.UNITS: max(filter(math.isfinite, gains), default=0.0),
         }
         doubt = max(ratios, key=ratios.__getitem__)
         is_outside = ratios[Doubt.CONSTRAINT] > 0 and bool(self.tabulated)

@@ -161,7 +161,7 @@ class Optimality:
                 norms.ask((name, k), k, vector)
             residuals.append(parts["row"])
             self._ask_weighed(norms, k, parts["row"], output[k], before[k])
-            if k in self._audit.tabulated:
+            if k in self._audit.needs_residual:
                 if k not in self._kept:
                     self._kept[k] = machine.cell(output[k], saved=False)
                 machine.assign([self._kept[k]], [parts["row"]])

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from operators import Function, LinearMap
+from operators import Function, LinearMap, MonotoneOperator
 from operators.functions.calculus.composed import Composed
+from operators.functions.calculus.subdifferential import function_of
 from operators.functions.totals import (
     conjugate_value,
     cost_terms,
@@ -17,7 +18,7 @@ from operators.functions.totals import (
     level,
     wide_sum,
 )
-from operators.functions.units import is_mask, tabulated_fits
+from operators.functions.units import hides_units, is_mask, tabulated_fits
 from operators.inclusion.facts.potentials import Potential
 from operators.maps.solves.entries import is_tabulated
 from spaces import ArraySpace
@@ -103,6 +104,13 @@ class Block:
         fits = [] if self.is_dual or self.term is None else tabulated_fits(self.term)
         return [fit for fit in fits if not (self.is_image and is_mask(fit.inner, PIXEL))]
 
+    @cached_property
+    def hiding(self) -> list[MonotoneOperator]:
+        """The gradients in a primal block's row that may give each entry a unit, unseen."""
+        own = [] if self.is_dual or self.is_image else self.potential.own
+        functions = ((A, function_of(A)) for A in own if A.has_value)
+        return [A for A, f in functions if f is not None and hides_units(f)]
+
     def read(
         self, z: Array, s: Array, terms: Array, reach: Callable[[], Array], typical: Typical
     ) -> Readings:
@@ -113,7 +121,7 @@ class Block:
         found["reach"] = wide_sum(terms if self.is_dual else abs(z))
         if F is not None and self.is_dual and not F.full_domain and F.has_prox:
             # So short a step moves a point into the domain, and hardly any further.
-            natural = _ratio(typical.term, typical.entry)
+            natural = ratio(typical.term, typical.entry)
             step = namespace(natural).where(natural > 0, natural, 1.0) * _rounding(self.space) ** 2
             step = step if isinstance(s, Node) else float(step)
             point = F.resolve(s, step)
@@ -143,17 +151,17 @@ class Block:
         met = (miss <= _rounding(self.space) * terms) | ((miss <= noise) & (sizes <= noise))
         miss = xp.where(met, 0.0, miss)
         if self.term is not None and self.term.separable:
-            return xp.max(_ratio(miss, own))
+            return xp.max(ratio(miss, own))
         # It is one constraint, whose row points along the miss.
-        return _ratio(self.space.pairing(miss, miss), self.space.pairing(miss, own))
+        return ratio(self.space.pairing(miss, miss), self.space.pairing(miss, own))
 
     def imbalance(self, r: Array, s: Array, terms: Array, spread: Array, typical: Typical) -> Array:
         """Return the largest entry of r beside its own terms; `spread` sums the entries of its row."""
         xp = namespace(r)
         spread = xp.zeros_like(abs(r)) + spread
-        share = xp.where(spread > 0, _ratio(spread, mean(spread)), 1.0)
+        share = xp.where(spread > 0, ratio(spread, mean(spread)), 1.0)
         noise = share * (negligible(self.space) * typical.term)
-        return xp.max(xp.where(abs(r) <= noise, 0.0, _ratio(abs(r), terms + abs(r + s))))
+        return xp.max(xp.where(abs(r) <= noise, 0.0, ratio(abs(r), terms + abs(r + s))))
 
     def share(self, read: Mapping[str, float], measured: Measured) -> Share:
         value, size, conjugate = (read.get(n, math.nan) for n in ("value", "size", "conjugate"))
@@ -254,7 +262,7 @@ def mean(x: Array) -> Array:
     return namespace(x).sum(x) / math.prod(x.shape)
 
 
-def _ratio(a: Array, b: Array) -> Array:
+def ratio(a: Array, b: Array) -> Array:
     """Return a/b, and 0 where b is 0."""
     if isinstance(b, float):
         return a / b if b > 0 else 0.0

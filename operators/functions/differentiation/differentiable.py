@@ -1,6 +1,6 @@
 """A formula whose value and derivatives are taken from its graph, in a run or outside one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -13,6 +13,7 @@ from spaces.arrays.inputs import as_array, broadcasts_to
 from spaces.arrays.tuples import flat, shaped_like
 from spaces.graph.differentiation.kinks import find_kink
 from spaces.graph.differentiation.tape import Tape
+from spaces.graph.differentiation.ties import Tie, faulty_ties, form_of, mended
 from spaces.graph.evaluation import evaluate
 from spaces.graph.nodes import Graph, Node, Untraceable, ancestors, dependants, substitute
 from spaces.graph.operations import ELEMENTWISE
@@ -42,6 +43,7 @@ class Differentiable:
     by_hand: str
     constant: str | None = None
     _found_smooth: set[tuple[tuple[Shape, bool], ...]] = attrs.field(factory=set, init=False)
+    _ties: dict[Hashable, list[Tie]] = attrs.field(factory=dict, init=False)
 
     def value(self, *args: Array) -> Array:
         """Return the result for real or symbolic arrays."""
@@ -124,9 +126,13 @@ class Differentiable:
 
     def _slopes(self, trace: _Trace, seed: Node, inputs: Sequence[Node]) -> list[Node]:
         try:
-            return trace.tape.pullback(trace.result, seed, inputs)
+            slopes = trace.tape.pullback(trace.result, seed, inputs)
         except Untraceable as error:
             raise self._refusal(error) from error
+        key = form_of(trace.result), *(x is y for x in inputs for y in trace.inputs)
+        if key not in self._ties:
+            self._ties[key] = faulty_ties(trace.result, slopes, trace.inputs)
+        return mended(trace.result, slopes, self._ties[key])
 
     def _refusal(self, error: Exception) -> TypeError:
         is_known = isinstance(error, Untraceable)

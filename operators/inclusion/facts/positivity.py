@@ -132,6 +132,8 @@ class Split:
 
     def _norm(self, place: tuple[int, int], terms: Terms) -> Bound:
         """Return a block's norm, less what steps per entry gain over the longest ones."""
+        if (whole := self._measured.get(place)) is not None:
+            return whole.norm_bound() * (abs(*terms.values()) / abs(*whole.summands.values()))
         if (found := self.evened.get(place)) is None:
             return triangle_bound(terms)
         L, rows, columns = found
@@ -154,6 +156,13 @@ class Split:
                 if L is not None and L.suits(self.steps(rows)):
                     result[i, j] = L, rows, columns
         return result
+
+    @cached_property
+    def _measured(self) -> dict[tuple[int, int], Combination]:
+        """The costly products that were estimated as a whole, as a method does to choose steps."""
+        single = {p: t for p, t in self.rest.items() if len(t) == 1 and p not in self.evened}
+        found = {place: Combination.measured(*terms) for place, terms in single.items()}
+        return {place: whole for place, whole in found.items() if whole is not None}
 
     def ratio(self, goal: float = 1.0) -> Bound:
         """Return `quick_ratio`, or a sharper numerical bound where that misses `goal`.
@@ -289,13 +298,15 @@ class Split:
     @property
     def norms(self) -> dict[str, Bound]:
         """The norm of each map in R, by name."""
-        plain = (terms for place, terms in self.rest.items() if place not in self.evened)
+        special = {*self.evened, *self._measured}
+        plain = (terms for place, terms in self.rest.items() if place not in special)
         atoms = (atom for terms in plain for chain in terms for atom in chain)
         result: dict[str, Bound] = {}
         for L, rows, columns in self.evened.values():
             name = f"‖{L.core!r}‖ between the roots of its steps"
             result[name] = L.scaled_norm(self.steps(rows), self.steps(columns))
-        for atom in dict.fromkeys(a.of if isinstance(a, Adjoint) else a for a in atoms):
+        forwards = (a.of if isinstance(a, Adjoint) else a for a in atoms)
+        for atom in dict.fromkeys([*self._measured.values(), *forwards]):
             name = f"‖{atom!r}‖"
             result[f"{name}, map {len(result) + 1}" if name in result else name] = atom.norm_bound()
         return result

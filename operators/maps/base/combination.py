@@ -80,7 +80,20 @@ class Combination(LinearMap, Composite):
         atoms = (atom for chain in self.summands for atom in chain)
         if bound.origin is Origin.ESTIMATED and all(atom.known_norm() for atom in atoms):
             return min(triangle_bound(self.summands), bound, key=float)
+        chain, *others = self.summands or [()]
+        if bound.origin is Origin.ESTIMATED and len(chain) > 1 and not others:
+            chain[0].memo["measured product"] = self
         return bound
+
+    @staticmethod
+    def measured(chain: Chain) -> "Combination | None":
+        """Return a multiple of a costly product, or of its adjoint, if its norm has been estimated."""
+        for atoms in (chain, adjoint_chain(chain)) if len(chain) > 1 else ():
+            whole = atoms[0].memo.get("measured product")
+            # Equal maps may wrap an operator that has changed in between.
+            if whole is not None and [*map(id, *whole.summands)] == [*map(id, atoms)]:
+                return whole
+        return None
 
     def lower_bound(self) -> float:
         if len(self.summands) != 1:

@@ -33,13 +33,13 @@ def find_kink(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> st
     searched, since every rank must come to the same conclusion.
     """
     nodes = ancestors([value, *slopes, *inputs])
-    if any(map(_is_distributed, nodes)):
+    if any(map(is_distributed, nodes)):
         return None
     small = thinned(nodes)
     return _search(small[value], [small[g] for g in slopes], [small[x] for x in inputs])
 
 
-def _is_distributed(node: Node) -> bool:
+def is_distributed(node: Node) -> bool:
     return node.info.layout is not None if node.op is Op.CALL else isinstance(node.info, Scattered)
 
 
@@ -103,17 +103,17 @@ def _line(
     rng: "np.random.Generator",
 ) -> _Line:
     """Return the states along a line. Each entry of the inputs is zero at some |t| ≤ `offset`."""
-
-    def noise(node: Node) -> Array:
-        entries = rng.standard_normal(node.shape)
-        return entries + 1j * rng.standard_normal(node.shape) if is_complex(node) else entries
-
-    fixed = {node: noise(node) for node in states}
-    moves = {node: scale * noise(node) for node in inputs}
+    fixed = {node: noise_like(node, rng) for node in states}
+    moves = {node: scale * noise_like(node, rng) for node in inputs}
     centres = {
         node: move * rng.uniform(-offset, offset, node.shape) for node, move in moves.items()
     }
     return lambda t: fixed | {node: centres[node] + t * move for node, move in moves.items()}
+
+
+def noise_like(node: Node, rng: "np.random.Generator") -> Array:
+    entries = rng.standard_normal(node.shape)
+    return entries + 1j * rng.standard_normal(node.shape) if is_complex(node) else entries
 
 
 def _flip(switch: Node, line: _Line, width: float) -> tuple[float, float] | None:

@@ -70,12 +70,8 @@ class Adaptive(ChangesMetric):
             return Certificate(
                 False,
                 "backtracking on the ellipticity inequality (local)",
-                [
-                    Condition(
-                        "B⁰ is elliptic on a whole neighbourhood, not only along each step", False
-                    )
-                ],
-                advice="For a theorem, declare the constants of K.",
+                [Condition("the curvature is bounded everywhere, not only along each step", False)],
+                advice=f"For a theorem, declare {self._lacking}.",
             )
         steps = steps_for(self.declared, [Sizes(1.0)] * self.roles.count, SAFETY)
         fixed = self.settled(with_steps_times(self.inclusion, steps)).certificate
@@ -85,6 +81,11 @@ class Adaptive(ChangesMetric):
         # What is claimed of cluster points does not depend on the first steps; a rate does.
         local = fixed.claims_about(About.CLUSTER_POINTS)
         return attrs.evolve(certificate, claims=local) if local else certificate
+
+    @property
+    def _lacking(self) -> str:
+        is_rough = isinstance(self.h, Function) and self.h.smoothness_bound is None
+        return f"the `smoothness` of {self.h!r}" if is_rough else "the constants of K"
 
     def signature(self) -> Signature:
         return Signature("adaptive", [self.declared is None])

@@ -87,5 +87,6 @@ class Ratios:
         wanted = np.log(moved) - shifts
         moves = np.maximum((wanted - wanted.max()) / 2, -_LARGEST_MOVE)
         shifts += moves * 0.5 ** self.state["retreats"]
-        shifts[~dual] = np.minimum(shifts[~dual], shifts[dual].max() + freedom)
+        if dual.any():
+            shifts[~dual] = np.minimum(shifts[~dual], shifts[dual].max() + freedom)
         self.state["shifts"] = (shifts - shifts.max()).tolist()

@@ -18,7 +18,7 @@ from splitting.combinators.wrapper import Annotation
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.interface import Signature
 from splitting.iteration.sweep import Sweep
-from splitting.methods.bregman import bregman_forward_backward, nonlinear_method, pdbs
+from splitting.methods.bregman import nonlinear_method, with_measured_steps
 from splitting.methods.default.equilibrate import entry_steps
 from splitting.methods.default.factorised import factorised_method
 from splitting.methods.default.folded import Folded, unitary_term
@@ -131,8 +131,8 @@ def _unit_sweep(problem: Problem, tau: BlocksLike | None, sigma: BlocksLike | No
 
 def _without_cocoercivity(problem: Problem) -> tuple[FixedPointOperator, list[str]]:
     if isinstance(problem.h, Function) and problem.h.smoothness_bound is None:
-        T = bregman_forward_backward(problem, J=None) if problem.g is None else pdbs(problem)
-        return T, ["steps that backtrack, because the smooth part has no known constant"]
+        why = "steps that follow the curvature, because the smooth part has no known constant"
+        return with_measured_steps(problem), [why]
     if not _is_nonconvex(problem.h):
         return malitsky_tam(problem), ["Malitsky–Tam, because the smooth part is not cocoercive"]
     method = forward_backward if problem.g is None else condat_vu

@@ -37,7 +37,7 @@ class Room(NamedTuple):
     @staticmethod
     def of(term: Term, u: Array) -> "Room":
         xp, f = namespace(u), term.function
-        if f.supercoercive:
+        if f.supercoercive and (term.knows_conjugate(u) or term.has_parabola):
             return Room(1.0, 1.0)
         if not all(map(is_scaling, f.hessian() or {})):
             # The domain of the conjugate may be the range of a matrix, whose test is too lenient.

@@ -76,11 +76,14 @@ class Duals:
         return sum(term.gain(k, self.x[k]) * length(y) for term, y in pairs if k in term.maps)
 
     def conjugate(self, i: int) -> float:
-        """Return gᵢ*(yᵢ), which at a gradient needs no formula."""
+        """Return gᵢ*(yᵢ), or a bound on it. At a gradient that needs no formula."""
         term, y, u = self.terms[i], self.y[i], self.images[i]
         if y is self._gradients.get(i) and math.isfinite(value := pairing(y, u) - term.value(u)):
             return value
-        return term.conjugate(y)
+        if (value := term.conjugate(y)) == math.inf and term.has_parabola:
+            rise = length(y - self._gradients[i]) ** 2 / (2 * term.function.strong_convexity)
+            return pairing(y, u) - term.value(u) + rise
+        return value
 
     def lower_bound(self) -> float:
         """Return −Σ gᵢ*(yᵢ). It bounds the objective from below if the pulls cancel."""

@@ -63,6 +63,12 @@ class Term:
         return self.block is None and not f.has_gradient and f.has_conjugate_prox
 
     @property
+    def has_parabola(self) -> bool:
+        """Whether the run took the gradient of a strongly convex function, which bounds it below."""
+        f = self.function
+        return self.block is None and f.has_gradient and f.strong_convexity > 0
+
+    @property
     def rounding(self) -> float:
         """The relative error of one application of the maps."""
         return float(np.finfo(self.precision if self.is_foreign else float).eps)

@@ -1,0 +1,150 @@
+"""Smooth terms that are given by a formula: their units, their ties and their gaps."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_allclose
+
+import splitting as sp
+
+pytestmark = pytest.mark.filterwarnings("ignore::splitting.UncertifiedWarning")
+
+rng = np.random.default_rng(0)
+X = rng.standard_normal((40, 4))
+y = X @ [1.0, 1.0, -2.0, 0.5] + 0.3 * rng.standard_normal(40)
+
+
+def soft_l1(xp, r):
+    return xp.sum(xp.sqrt(1 + r**2) - 1)
+
+
+LEAST = scipy.optimize.minimize(lambda w: soft_l1(np, X @ w - y), np.zeros(4)).fun
+
+
+@pytest.mark.parametrize("engine", ["array", "fused"])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("others", [sp.Zero(), sp.Box(-1e9, 1e9)], ids=["alone", "box"])
+def test_units_inside_a_formula_do_not_pass_for_convergence(others, unit, start, engine):
+    units = np.array([1, 1, unit, 1])
+    M = X / units
+    loss = sp.from_value(
+        lambda xp, w: soft_l1(xp, M @ w - y), convex=True, smoothness=np.linalg.norm(M, 2) ** 2
+    )
+    result = sp.solve(loss + others, start * units, max_iter=300, engine=engine)
+    assert loss(result.x) > 2 * LEAST
+    assert not result.converged and "change their units" in result.advice
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("engine", ["array", "fused"])
+def test_a_formula_in_one_unit_is_confirmed(dtype, engine):
+    M, b = X.astype(dtype), y.astype(dtype)
+    loss = sp.from_value(lambda xp, w: soft_l1(xp, M @ w - b), convex=True, smoothness=80)
+    result = sp.solve(loss, np.zeros(4, dtype), engine=engine)
+    assert result.converged and result.iterations <= 150
+    assert loss(result.x) == pytest.approx(LEAST, rel=1e-4)
+
+
+@pytest.mark.parametrize("weight, unit", [(1e-6, 1.0), (1e6, 1.0), (1.0, 1e4), (1.0, 1e-4)])
+@pytest.mark.parametrize("D", [None, sp.Gradient(4)], ids=["l1", "tv"])
+def test_steps_without_a_constant_do_not_depend_on_units(weight, unit, D):
+    def objective(unit):
+        loss = sp.from_value(lambda xp, w: soft_l1(xp, X @ w / unit - y), convex=True)
+        return loss + (2 / unit) * (sp.L1() if D is None else sp.L1() @ D)
+
+    plain = objective(1.0)
+    options = {"xatol": 1e-8, "fatol": 1e-10, "maxiter": 5000, "maxfev": 5000}
+    best = scipy.optimize.minimize(plain, [1, 1, -2, 0.5], method="Nelder-Mead", options=options)
+    result = sp.solve(weight * objective(unit), np.zeros(4), max_iter=2000)
+    assert result.converged and plain(result.x / unit) <= 1.001 * best.fun
+
+
+@pytest.mark.parametrize("start", [2.0, 10.0])
+def test_steps_grow_again_after_a_steep_start(start):
+    counts = np.exp(X @ np.full(4, 0.3))
+    loss = sp.from_value(lambda xp, e: xp.sum(xp.exp(e) - counts * e), convex=True)
+    assert_allclose(sp.solve(loss @ X, np.full(4, start), tol=1e-6).x, 0.3, atol=1e-3)
+
+
+def test_a_loss_of_several_unknowns_is_refused_with_a_remedy_that_works():
+    loss = sp.from_value(soft_l1, convex=True, smoothness=1).shifted(np.full(3, 4.0))
+    u, v, w = sp.unknowns(3, 3, 3)
+    ridge = sp.SquaredL2() @ u + sp.SquaredL2() @ v
+    with pytest.raises(TypeError, match="an unknown of its own"):
+        sp.solve(ridge + loss @ (u + v))
+    x = sp.solve(ridge + loss @ w + sp.Point(0) @ (u + v - w), tol=1e-7).x
+    best = scipy.optimize.minimize_scalar(lambda t: t**2 + np.hypot(1, 2 * t - 4))
+    assert_allclose(x[:2], best.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("other", [sp.Zero(), 0.3 * sp.L1(), sp.NonNegative()])
+def test_strong_convexity_proves_a_gap_without_a_conjugate(other):
+    f = sp.from_value(
+        lambda xp, w: soft_l1(xp, w - y) + xp.sum(w**2) / 20, strong_convexity=0.1, smoothness=1.1
+    )
+    objective = f + other
+    least = objective(sp.solve(objective, np.zeros(40), tol=1e-10).x)
+    for steps in (1, 3, 10):
+        result = sp.solve(objective, np.zeros(40), tol=0, max_iter=steps)
+        assert objective(result.x) - least <= result.gap < np.inf
+    assert sp.solve(objective, np.zeros(40), gap_tol=1e-6).converged
+
+
+def tail(xp, s):
+    return xp.log1p(xp.exp(-abs(s)))
+
+
+CANCELLING = {
+    "softplus by >": (lambda xp, s: xp.where(s > 0, s, 0) + tail(xp, s), 0.5),
+    "softplus by >=": (lambda xp, s: xp.where(s >= 0, s, 0) + tail(xp, s), 0.5),
+    "softplus by a product": (lambda xp, s: s * (s > 0) + tail(xp, s), 0.5),
+    "other multiples": (lambda xp, s: xp.where(-3 * s < 0, 2 * s, 0) + tail(xp, 2 * s), 1.0),
+    "signed log": (lambda xp, s: xp.sign(s) * xp.log1p(abs(s)), 1.0),
+    "two halves": (lambda xp, s: xp.where(s > 0, s, 0) + xp.where(s < 0, xp.sin(s), 0), 1.0),
+    "a hole": (lambda xp, s: xp.where(s == 0, 0, xp.sin(s)), 1.0),
+    "nested maxima": (lambda xp, s: xp.maximum(xp.maximum(s, 0), 0) + xp.minimum(s, 0), 1.0),
+    "a guard": (lambda xp, s: xp.where(s == 0, 1, xp.sin(s) / s), 0.0),
+    "a true kink": (lambda xp, s: abs(s) + xp.maximum(s, 0), 0.5),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", CANCELLING)
+def test_the_slope_where_kinks_cancel(name, dtype):
+    f, slope = CANCELLING[name]
+    b, G, weights = np.array([1, -2, 3, 0.5], dtype), sp.Gradient(4), np.arange(1.0, 5.0)
+    shifted = sp.from_value(lambda xp, x: xp.sum(f(xp, x - b)))
+    assert_allclose(shifted.gradient(b), slope, atol=1e-5)
+    of_differences = sp.from_value(lambda xp, x: xp.sum(weights * f(xp, G(x))))
+    expected = slope * G.H(weights.reshape(G.codomain.shape))
+    assert_allclose(of_differences.gradient(np.ones(4, dtype)), expected, atol=1e-5)
+    N = sp.NonlinearMap(f, traced=True)
+    assert_allclose(N.adjoint_derivative(0 * b, b), slope * b, atol=1e-5)
+
+
+def test_kinks_that_cancel_at_data():
+    f = sp.from_value(lambda xp, x: xp.sum(xp.where(x > y, x - y, 0) + tail(xp, y - x)))
+    assert_allclose(f.gradient(y), 0.5)
+
+
+@pytest.mark.parametrize("engine", ["array", "fused"])
+def test_a_fit_leaves_a_start_at_which_kinks_cancel(engine):
+    softplus, signs = CANCELLING["softplus by >"][0], np.sign(y)
+    loss = sp.from_value(
+        lambda xp, s: xp.sum(softplus(xp, -signs * s)), smoothness=0.25, convex=True
+    )
+    x = sp.solve(loss @ X + sp.SquaredL2(), gap_tol=1e-9, engine=engine).x
+    assert_allclose(x, X.T @ (signs * scipy.special.expit(-signs * (X @ x))), atol=1e-3)
+
+
+def test_a_map_inside_that_refuses_random_points_is_still_differentiated():
+    def root(x):
+        if (x < 0).any():
+            raise ValueError("negative")
+        return np.sqrt(x)
+
+    N = sp.NonlinearMap(root, lambda x, y: y / (2 * root(x)))
+    f = sp.from_value(lambda xp, x: xp.sum(CANCELLING["signed log"][0](xp, N(x))))
+    assert_allclose(f.gradient(np.full(9, 4.0)), 1 / 12)
