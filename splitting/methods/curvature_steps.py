@@ -1,11 +1,12 @@
 """Steps per entry for SPDHG, where smooth fits stand behind maps with nonnegative entries.
 
 A dual entry settles fastest with a step near the curvature of its term, which for Poisson counts
-is 1/count. The primal steps are then the longest that Schur's test allows.
+is 1/count. The primal steps are then the longest that Schur's test allows. Last, a common level
+trades one side against the other, by how far the dual blocks have to move.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,32 +20,24 @@ from spaces import ArraySpace
 from spaces.arrays.backend import to_host
 from splitting.certificates.certificate import SAFETY
 from splitting.iteration.sweep import Sweep
-from splitting.stopping.optimality import data_sizes
+from splitting.methods.default.equilibrate import PRIMAL_SPREAD, floored, is_separable
+from splitting.methods.default.sizes import typical_sizes
+from splitting.stopping.optimality import coupling_norms, data_sizes
 
-# σ is this multiple of the curvature, moved this share of the way to the steps that the sizes suggest.
-_OF_CURVATURE, _TOWARDS_SIZES = 0.4, 0.25
+# The level is this with no other dual block, or else this multiple of the root of their pressure.
+# Both were fitted on CT and PET problems with counts from 0.1 to 1000 and weights over four decades.
+_ALONE, _OF_PRESSURE = 0.2, 5.0
+_LOWEST_LEVEL, _HIGHEST_LEVEL = 0.05, 10.0
+# A row this many times as heavy as the median gets a shorter step, so as not to shorten all of τ.
+_HEAVY = 5.0
 # The curvature is a secant over this share of the size of the data, which keeps it finite.
 _SECANT = 0.1
-# No step exceeds this multiple of its median. A block with one step must suit the largest τ.
-PRIMAL_SPREAD = 3.0
-
-
-def floored(loads: np.ndarray, spread: float) -> np.ndarray:
-    """Return the loads, of which steps are the reciprocals, with none far below the median."""
-    return np.maximum(loads, np.median(loads[loads > 0]) / spread) if loads.any() else loads + 1
-
-
-def is_separable(sweep: Sweep, block: int, space: ArraySpace) -> bool:
-    """Say whether each entry of a block can take a step of its own."""
-    operator = sweep.inclusion.diagonal[block]
-    free = operator is None or not operator.coupled_axes(len(space.shape))
-    return free and not sweep.inclusion.forward[block]
 
 
 def curvature_steps(
-    unit: Sweep, chances: Mapping[int, float], common: float
+    unit: Sweep, chances: Mapping[int, float]
 ) -> tuple[np.ndarray, dict[int, np.ndarray]] | None:
-    """Return τ, and σ for the blocks that have such a form. `common` is the τ for all entries."""
+    """Return τ, and σ for the blocks that have such a form."""
     (x, *others), operator = unit.roles.primal.values(), unit.inclusion.diagonal
     try:
         spaces = unit.spaces([None] * unit.roles.count)
@@ -53,27 +46,50 @@ def curvature_steps(
     if others or not is_separable(unit, x, spaces[x]):
         return None
     blocks, sizes = linear_part(unit.inclusion.operator), data_sizes(unit.inclusion, spaces)
-    sigma, loads = {}, np.zeros(spaces[x].shape)
+    sigma, kinked, loads = {}, [], np.zeros(spaces[x].shape)
     for i, chance in chances.items():
         terms = blocks.get((i, x), {})
         if len(terms) != 1 or (curvature := _curvature(operator[i], spaces[i], sizes[i])) is None:
             continue
         ((chain, c),) = terms.items()
         if (L := NonnegativeMap.of(chain)) is not None:
-            sigma[i] = curvature
+            sigma[i] = _evened(curvature[0], L.rows)
+            kinked.append(curvature[1])
             loads = np.maximum(loads, c * c * L.schur_bound(sigma[i]) / chance)
     if not loads.any():
         return None
     tau = SAFETY / floored(loads, PRIMAL_SPREAD)
-    suggested = math.exp(np.log(tau).mean()) / common
-    level = _OF_CURVATURE * (suggested / _OF_CURVATURE) ** _TOWARDS_SIZES
+    rest = {i: chance for i, chance in chances.items() if i not in sigma}
+    pressure = math.exp(np.log(tau).mean()) * _pull(unit, spaces, x, rest)
+    # Where many counts are zero the noise is as large as the signal, and so is y.
+    share = float(np.mean(kinked))
+    level = share / (1 - share) + (_OF_PRESSURE * math.sqrt(pressure) if pressure else _ALONE)
+    level = min(max(level, _LOWEST_LEVEL), _HIGHEST_LEVEL)
     return tau / level, {i: level * step for i, step in sigma.items()}
 
 
-def _curvature(A: MonotoneOperator | None, space: ArraySpace, sizes: Sizes) -> np.ndarray | None:
+def _pull(unit: Sweep, spaces: Sequence[ArraySpace], x: int, chances: Mapping[int, float]) -> float:
+    """Return the typical size of the terms Lᵢ*yᵢ/pᵢ of these blocks, over that of x."""
+    sizes = [size.argument for size in typical_sizes(unit.inclusion, spaces)]
+    links = (link for link in coupling_norms(unit.inclusion) if link[0] in chances)
+    return math.hypot(*(norm * sizes[i] / chances[i] for i, _, norm in links)) / (sizes[x] or 1.0)
+
+
+def _evened(sigma: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    weights = sigma * rows**2
+    if not weights.any():
+        return sigma
+    return sigma / np.maximum(weights / (_HEAVY**2 * np.median(weights[weights > 0])), 1.0)
+
+
+def _curvature(
+    A: MonotoneOperator | None, space: ArraySpace, sizes: Sizes
+) -> tuple[np.ndarray, float] | None:
     """Return the curvature of g beside its minimiser, for A = ∂g*; None unless it is a smooth fit.
 
     It is the slope of a secant of the gradient of a Moreau envelope, and so needs only the prox.
+    Entries with a kink, as for a count of zero, get the largest of the others. Their share is
+    returned too.
     """
     conjugate = function_of(A)
     if A is None or conjugate is None or A.coupled_axes(len(space.shape)) or not all(sizes):
@@ -85,5 +101,8 @@ def _curvature(A: MonotoneOperator | None, space: ArraySpace, sizes: Sizes) -> n
     minimiser = -long * conjugate.prox(space.zeros(), 1 / long)
     low, high = (conjugate.prox((minimiser + shift) / t, 1 / t) for shift in (0.0, width))
     secant = np.asarray(to_host(high - low), float) / width
-    is_kinked = secant.min() * t > 0.5  # At a kink the envelope's curvature is 1/t.
-    return None if is_kinked or not secant.any() else np.maximum(secant, 1e-3 * secant.mean())
+    is_kinked = secant * t > 0.5  # At a kink the envelope's curvature is 1/t.
+    if not secant[~is_kinked].any():
+        return None
+    secant = np.minimum(secant, secant[~is_kinked].max())
+    return np.maximum(secant, 1e-3 * secant.mean()), float(is_kinked.mean())

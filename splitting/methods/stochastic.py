@@ -106,7 +106,7 @@ def spdhg(
     else:
         tau, sigma = _steps_for_both(unit, norms, tau, sigma)
     T = sample(chambolle_pock(problem, tau=tau, sigma=sigma), chances, order, side)
-    if not is_free or (found := curvature_steps(unit, T.chances, tau)) is None:
+    if not is_free or (found := curvature_steps(unit, T.chances)) is None:
         return T
     entries, own = found
     scalars = dict(zip(T.chances, steps.SAFETY * chances / norms**2 / entries.max(), strict=True))

@@ -12,12 +12,25 @@ from operators.maps.nonnegative import NonnegativeMap, is_uneven
 from spaces import ArraySpace
 from spaces.arrays.backend import Stored, is_sparse, to_host
 from splitting.iteration.sweep import Sweep
-from splitting.methods.curvature_steps import PRIMAL_SPREAD, floored, is_separable
 
 _ROUNDS, _PROBES = 3, 24
 _LARGEST_SCALING = 1e12
 _MOST_MAPS = 16
 _DUAL_SPREAD = 100.0
+# No step exceeds this multiple of its median. A block with one step must suit the largest τ.
+PRIMAL_SPREAD = 3.0
+
+
+def floored(loads: np.ndarray, spread: float) -> np.ndarray:
+    """Return the loads, of which steps are the reciprocals, with none far below the median."""
+    return np.maximum(loads, np.median(loads[loads > 0]) / spread) if loads.any() else loads + 1
+
+
+def is_separable(sweep: Sweep, block: int, space: ArraySpace) -> bool:
+    """Say whether each entry of a block can take a step of its own."""
+    operator = sweep.inclusion.diagonal[block]
+    free = operator is None or not operator.coupled_axes(len(space.shape))
+    return free and not sweep.inclusion.forward[block]
 
 
 def entry_steps(
