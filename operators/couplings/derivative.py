@@ -46,7 +46,10 @@ def check_derivative(K: CouplingLike, x: Any, y: Any = None, *, tol: float = 1e-
     """
     tol = as_number(tol, "tol", above=0)
     if not isinstance(K, (Coupling, NonlinearMap)):
-        raise TypeError(f"`K` must be a Coupling or a NonlinearMap, not {type(K).__name__}.")
+        raise TypeError(
+            f"`K` must be a Coupling or a NonlinearMap, not {type(K).__name__}. For the gradient "
+            "of a function, use `splitting.testing.check_function`."
+        )
     coupling, rng, worst = Coupling.of(K), np.random.default_rng(0), 0.0
     for term in coupling.terms:
         if term.kernel is None:

@@ -14,6 +14,7 @@ from spaces.graph.primitives import inner
 from spaces.trust import attributes
 
 IF_MATRIX = "A plain array means one factor for each entry; wrap a matrix in `linear`."
+_IF_COLUMNS = " A dense or sparse matrix acts on each column as `linear(A, axis=0)`."
 
 
 class Role(enum.Enum):
@@ -52,9 +53,11 @@ class Datum(NamedTuple):
             raise NeedsArrays(self.name, space)
         if not broadcasts_to(self.shape, shape):
             is_matrix = self.role is Role.BROADCAST and self.shape == (math.prod(shape),) * 2
+            remedy = IF_MATRIX if is_matrix else "Reshape one of them."
+            if len(shape) == 1 and self.shape[:-1] == shape and not is_matrix:
+                remedy += _IF_COLUMNS
             raise ValueError(
-                f"{self.name} has shape {self.shape}, but {other} has shape {shape}. "
-                + (IF_MATRIX if is_matrix else "Reshape one of them.")
+                f"{self.name} has shape {self.shape}, but {other} has shape {shape}. {remedy}"
             )
         if self.role is not Role.BROADCAST:
             raise ValueError(

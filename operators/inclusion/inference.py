@@ -126,7 +126,7 @@ def _shapes(inclusion: Inclusion, data: list[tuple[int, Datum]]) -> list[ArraySp
     for path, claim in zip(inclusion.paths, found, strict=True):
         if claim is None:
             raise UnknownShape(
-                f"Nothing fixes the shape of block {label(path)}: it has no data and no map. "
+                f"Nothing fixes the shape of block {label(path)}: no data or linear map shows it. "
                 "Pass a starting point, such as `x0=np.zeros(shape)`, or `y0` for a dual block."
             )
         if claim.space.size == 0:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from operators.foundation.bounds import Origin
 from spaces.graph.routine import Author
 from splitting.combinators.learning import Learning
@@ -71,9 +73,9 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
             f"Check its {check}. If it has a solution, that is far away. {more}"
         )
     if drifts:
-        return (
-            f"The iterates are still growing: the least value lies far away, or at infinity. {more}"
-        )
+        if np.finfo(state.machine.spaces[0].dtype).bits < 64:
+            more += " If it is only rounding that moves them, take offsets out of the data, or use float64."
+        return f"The iterates are still growing: the least value may lie far away, or at infinity. {more}"
     if state.residual <= tol:
         return more
     cause = f"The residual is above tol = {tol:g}."

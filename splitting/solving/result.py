@@ -148,6 +148,8 @@ class Result:
             ImportError: Matplotlib is not installed.
         """
         numeric = [name for name, values in self.records.items() if all(map(_is_real, values))]
+        if record in self.records and record not in numeric:
+            raise ValueError(f"The record {record!r} must hold real numbers to be drawn.")
         if record is not None and record not in numeric:
             raise ValueError(
                 f"No record of numbers is named {record!r}; the run has {numeric or 'none'}. Pass "

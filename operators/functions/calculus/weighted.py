@@ -35,7 +35,8 @@ class Weighted(Derived):
         if not (self.function.separable or self.function.has_entry_values):
             raise TypeError(
                 f"{self.function!r} is not a sum over entries or groups, so it takes one weight "
-                "and not an array. To scale its argument, write `f @ Diagonal(weights)`."
+                "and not an array. Put the weights into its formula, or, to scale its argument "
+                "instead, write `f @ Diagonal(weights)`."
             )
         for datum in self.function.data():
             if datum.role is Role.MEASUREMENT and datum.shape:

@@ -128,8 +128,8 @@ def _check_terms(fit: object, regulariser: object) -> None:
             )
     if isinstance(regulariser, Function) and regulariser.is_indicator:
         raise ValueError(
-            f"`regulariser` is the constraint {regulariser!r}, which no weight changes. Add it to "
-            "`fit`, and pass a penalty such as `L1()`."
+            f"`regulariser` is {regulariser!r}, which no weight changes. Pass a penalty such as "
+            "`L1()`, and add any constraint to `fit`."
         )
 
 

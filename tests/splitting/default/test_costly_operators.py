@@ -12,6 +12,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import splitting as sp
+from benchmarks import problems
 from operators.maps.lanczos import Lanczos
 from spaces import ArraySpace
 
@@ -236,3 +237,42 @@ def test_a_unitary_map_goes_into_the_prox_and_keeps_its_multiplier(scale):
     assert_allclose(result.y[1], M @ result.x - b, atol=1e-4)
     assert_allclose(W.T @ result.y[0], -M.T @ result.y[1], atol=1e-4)
     assert abs(result.y[0]).max() <= 0.2
+
+
+@pytest.mark.parametrize("kind", ["signed", "even"])
+def test_a_named_method_estimates_a_product_once(kind):
+    op, d = Counted(MATRICES[kind]), np.exp(-3 * rng.random(400))
+    objective = sp.SquaredL2(np.ones(400)) @ sp.Diagonal(d) @ op + sp.L1() @ sp.Gradient(N)
+    for most in (65, 10):
+        op.count = 0
+        result = sp.solve(sp.chambolle_pock(objective), tol=0, max_iter=1)
+        assert op.count <= most and result.certificate.covered
+    step = 1.2 / np.linalg.norm(np.vstack([d[:, None] * op.matrix, np.diff(np.eye(N), axis=0)]), 2)
+    assert not sp.chambolle_pock(objective, tau=step, sigma=step).covered
+
+
+def test_a_column_whose_entries_cancel_does_not_shorten_the_other_steps():
+    M = nonnegative(400, N)
+    M[:, 5], M[1, 5], M[2, 5] = 0.0, 0.5, -0.5
+    b = M @ rng.random(N)
+    result = sp.solve(sp.SquaredL2(b) @ Counted(M) + sp.SquaredL2(), max_iter=600)
+    assert result.converged and "steps per entry" in result.explain()
+    assert_allclose(result.x, np.linalg.solve(M.T @ M + np.eye(N), M.T @ b), atol=0.02)
+
+
+@pytest.mark.parametrize("level, weight", [(0.1, 0.0), (0.1, 3.0), (100.0, 10.0)])
+def test_spdhg_is_quick_for_low_counts_and_for_a_strong_regulariser(level, weight):
+    n, x = 24, cp.Variable((24, 24), nonneg=True)
+    angles = np.linspace(0, np.pi, 48, endpoint=False)
+    parts, r = [problems.projector(n, angles[k::8]) for k in range(8)], 0.3 * level
+    image, noise = level * problems.phantom(n).ravel(), np.random.default_rng(1)
+    counts = [1.0 * noise.poisson(M @ image + r) for M in parts]
+    pairs = list(zip(counts, parts, strict=True))
+    objective = sum(sp.KL(b, background=r) @ sp.linear(M, domain=(n, n)) for b, M in pairs)
+    objective = objective + sp.NonNegative() + weight * sp.L1() @ sp.Gradient((n, n))
+    means = [(b, M @ cp.vec(x, "C") + r) for b, M in pairs]
+    fit = sum(cp.sum(u) - b[b > 0] @ cp.log(u[b > 0]) for b, u in means)
+    tv = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
+    cp.Problem(cp.Minimize(fit + weight * tv)).solve("CLARABEL")
+    found = sp.solve(sp.spdhg(objective), tol=0, max_iter=90 * 16).x
+    assert objective(found) <= 1.001 * objective(np.maximum(x.value, 0))
