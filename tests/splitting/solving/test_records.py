@@ -68,7 +68,7 @@ def test_plot_gives_each_record_of_numbers_a_panel():
     own = plt.subplots()[1]
     assert result.plot(own, record="top", color="k") is own
     np.testing.assert_array_equal(own.lines[0].get_ydata(), result.records["top"])
-    with pytest.raises(ValueError, match="No record of numbers"):
+    with pytest.raises(ValueError, match="must hold real numbers"):
         result.plot(record="x")
     with pytest.raises(TypeError, match="record='top'"):
         result.plot("top")
