@@ -23,10 +23,7 @@ def shows_units(f: Function) -> bool:
 
 def hides_units(f: Function) -> bool:
     """Say whether a cost in `f` has only its gradient to show, which may weigh entries in any way."""
-    return any(
-        term.has_gradient and not term.has_prox and not isinstance(term, Composed)
-        for term in cost_terms(f)
-    )
+    return any(term.has_gradient and not term.has_prox for term in cost_terms(f))
 
 
 def tabulated_fits(f: Function) -> list[Composed]:

@@ -127,7 +127,8 @@ def _shapes(inclusion: Inclusion, data: list[tuple[int, Datum]]) -> list[ArraySp
         if claim is None:
             raise UnknownShape(
                 f"Nothing fixes the shape of block {label(path)}: no data or linear map shows it. "
-                "Pass a starting point, such as `x0=np.zeros(shape)`, or `y0` for a dual block."
+                "Pass a starting point, such as `x0=np.zeros(shape)`, with `dtype=complex` for a "
+                "complex unknown, or `y0` for a dual block."
             )
         if claim.space.size == 0:
             raise ValueError(

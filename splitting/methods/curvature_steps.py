@@ -24,10 +24,11 @@ from splitting.methods.default.equilibrate import PRIMAL_SPREAD, floored, is_sep
 from splitting.methods.default.sizes import typical_sizes
 from splitting.stopping.optimality import coupling_norms, data_sizes
 
-# The level is this with no other dual block, or else this multiple of the root of their pressure.
+# The level is at least this with no other dual block, and this multiple of the root of τ times the
+# pull of the regularisers.
 # Both were fitted on CT and PET problems with counts from 0.1 to 1000 and weights over four decades.
-_ALONE, _OF_PRESSURE = 0.2, 5.0
-_LOWEST_LEVEL, _HIGHEST_LEVEL = 0.05, 10.0
+_ALONE, _OF_PULL = 0.2, 5.0
+_LOWEST_LEVEL, _HIGHEST_LEVEL = 0.05, 50.0
 # A row this many times as heavy as the median gets a shorter step, so as not to shorten all of τ.
 _HEAVY = 5.0
 # The curvature is a secant over this share of the size of the data, which keeps it finite.
@@ -46,7 +47,7 @@ def curvature_steps(
     if others or not is_separable(unit, x, spaces[x]):
         return None
     blocks, sizes = linear_part(unit.inclusion.operator), data_sizes(unit.inclusion, spaces)
-    sigma, kinked, loads = {}, [], np.zeros(spaces[x].shape)
+    sigma, scarce, loads = {}, [], np.zeros(spaces[x].shape)
     for i, chance in chances.items():
         terms = blocks.get((i, x), {})
         if len(terms) != 1 or (curvature := _curvature(operator[i], spaces[i], sizes[i])) is None:
@@ -54,16 +55,18 @@ def curvature_steps(
         ((chain, c),) = terms.items()
         if (L := NonnegativeMap.of(chain)) is not None:
             sigma[i] = _evened(curvature[0], L.rows)
-            kinked.append(curvature[1])
+            scarce.append(curvature[1])
             loads = np.maximum(loads, c * c * L.schur_bound(sigma[i]) / chance)
     if not loads.any():
         return None
     tau = SAFETY / floored(loads, PRIMAL_SPREAD)
     rest = {i: chance for i, chance in chances.items() if i not in sigma}
-    pressure = math.exp(np.log(tau).mean()) * _pull(unit, spaces, x, rest)
-    # Where many counts are zero the noise is as large as the signal, and so is y.
-    share = float(np.mean(kinked))
-    level = share / (1 - share) + (_OF_PRESSURE * math.sqrt(pressure) if pressure else _ALONE)
+    typical, pull = math.exp(np.log(tau).mean()), _pull(unit, spaces, x, rest)
+    modulus = 0.0 if (own := operator[x]) is None else own.strong_monotonicity
+    level = max(_OF_PULL * math.sqrt(typical * (pull + modulus)), 0.0 if pull else _ALONE)
+    # Where nearly all counts are 0 or 1, the noise exceeds the signal, and y grows with it.
+    share = float(np.mean(scarce))
+    level += share / (1 - share)
     level = min(max(level, _LOWEST_LEVEL), _HIGHEST_LEVEL)
     return tau / level, {i: level * step for i, step in sigma.items()}
 
@@ -88,8 +91,8 @@ def _curvature(
     """Return the curvature of g beside its minimiser, for A = ∂g*; None unless it is a smooth fit.
 
     It is the slope of a secant of the gradient of a Moreau envelope, and so needs only the prox.
-    Entries with a kink, as for a count of zero, get the largest of the others. Their share is
-    returned too.
+    Entries with a kink, as for a count of zero, get the largest of the others. The second result
+    is their share, or that of the largest among the others if it is less.
     """
     conjugate = function_of(A)
     if A is None or conjugate is None or A.coupled_axes(len(space.shape)) or not all(sizes):
@@ -104,5 +107,7 @@ def _curvature(
     is_kinked = secant * t > 0.5  # At a kink the envelope's curvature is 1/t.
     if not secant[~is_kinked].any():
         return None
-    secant = np.minimum(secant, secant[~is_kinked].max())
-    return np.maximum(secant, 1e-3 * secant.mean()), float(is_kinked.mean())
+    largest = secant[~is_kinked].max()
+    share = min(is_kinked.mean(), (secant[~is_kinked] > 0.99 * largest).mean())
+    secant = np.minimum(secant, largest)
+    return np.maximum(secant, 1e-3 * secant.mean()), float(share)

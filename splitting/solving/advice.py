@@ -7,6 +7,7 @@ import numpy as np
 from operators.foundation.bounds import Origin
 from spaces.graph.routine import Author
 from splitting.combinators.learning import Learning
+from splitting.combinators.nonlinear.adaptive import Adaptive
 from splitting.combinators.varying import Varying
 from splitting.combinators.wrapper import layers
 from splitting.iteration.state import State
@@ -19,13 +20,18 @@ NO_SOLUTION = {
     "unbounded": "The objective falls without bound in a direction that no constraint limits. "
     "Check the signs of linear terms, or add a bound or a regulariser.",
 }
+_IF_MEASURED = (
+    " If entries of x differ by orders of magnitude in their units, rescale them. If x keeps "
+    "growing, there may be no minimiser."
+)
 _DOUBTS = {
     Doubt.CONSTRAINT: "a constraint is still missed, beside its own terms",
     Doubt.ENTRY: "an entry of x is still out of balance, beside its own terms",
     Doubt.VALUE: "the error in value may still be too large",
     Doubt.GAP: "the duality gap is still too large; write `inf` for a bound that is not meant",
     Doubt.UNITS: "some entries of x hardly move, although that would lower the value; change "
-    "their units so that the objective is about as sensitive to each",
+    "their units so that the objective is about as sensitive to each, or round off its sharpest "
+    "bend",
 }
 
 
@@ -61,6 +67,7 @@ def at_limit(state: State, limit: str, tol: float, doubt: Doubt | None, *, drift
         return (
             f"No theorem says that this run converges.{failure} {certificate.advice}".rstrip()
             + f" If the residual is still falling, raise `{limit}`."
+            + (_IF_MEASURED if any(isinstance(T, Adaptive) for T in layers(state.operator)) else "")
         )
     if certificate.has_declarations:
         more += " Test your own functions with `splitting.testing.check_function`."

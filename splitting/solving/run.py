@@ -11,6 +11,8 @@ import attrs
 from spaces.arrays.backend import copy
 from spaces.caching import cached_property
 from spaces.distributed.team import ALONE
+from splitting.combinators.nonlinear.adaptive import Adaptive
+from splitting.combinators.wrapper import layers
 from splitting.engines.machine import Record
 from splitting.iteration.base import FixedPointOperator
 from splitting.iteration.state import State
@@ -196,7 +198,9 @@ class Run:
                 return proved
         if met:
             return "converged"
-        return "diverged" if seen.exploded and not self.T.covered else None
+        # Measured steps may begin minute, so that their growth says nothing. They have a safeguard.
+        is_guarded = any(isinstance(T, Adaptive) and T.has_value for T in layers(self.T))
+        return "diverged" if seen.exploded and not (is_guarded or self.T.covered) else None
 
     def _meets_tol(self) -> bool:
         residual, tol = self.state.residual * self._seen.inflation, self.limits.tol

@@ -28,7 +28,7 @@ from spaces.arrays.backend import Array, Backend, dtype_of, floating, is_complex
 from spaces.caching import cached_property
 from spaces.graph.nodes import Node
 from splitting.roles import Roles
-from splitting.stopping.hidden_units import newton_step
+from splitting.stopping.hidden_units import Hidden, gains
 from splitting.stopping.normed import NormedBlock
 from splitting.stopping.shares import PIXEL, Block, Measured, Typical, mean
 
@@ -100,10 +100,14 @@ class Audit:
         return [k for k in primal if self.spaces[k].is_entrywise and is_table(blocks[k])]
 
     @cached_property
+    def _hidden(self) -> dict[int, Hidden]:
+        found = {k: Hidden.of(k, self._blocks) for k in self._blocks}
+        return {k: hidden for k, hidden in found.items() if hidden is not None}
+
+    @property
     def needs_residual(self) -> set[int]:
         """The blocks whose r is judged entry by entry."""
-        hiding = (k for k, block in self._blocks.items() if block.hiding)
-        return {*self.tabulated, *(k for k in hiding if self.spaces[k].is_entrywise)}
+        return {*self.tabulated, *self._hidden}
 
     @cached_property
     def risks(self) -> list[str]:
@@ -148,15 +152,14 @@ class Audit:
                 continue
             unknown = {term for term in row if self._has_unknown_terms(term, block)}
             row = {term: c for term, c in row.items() if term not in unknown}
-            terms = xp.zeros_like(abs(s)) + _terms(row, z, floors, means)
+            terms = known = xp.zeros_like(abs(s)) + _terms(row, z, floors, means)
             if unknown:
                 terms = terms + typical[k].term
             terms = xp.maximum(abs(s), terms)
             reach = functools.partial(_terms, row, z, means)
             found[k] = block.read(z[k], s, terms, reach, typical[k])
-            if k in residuals and block.hiding:
-                r = residuals[k]
-                found[k] |= newton_step(block.hiding, block.space, z[k], r, terms + abs(r + s))
+            if k in residuals and k in self._hidden:
+                found[k] |= self._hidden[k].read(z, residuals[k], known + abs(residuals[k] + s))
             if k in residuals and k in self.tabulated:
                 spread = _terms(row, z, [1.0] * len(means))
                 for fit in block.fits:
@@ -195,15 +198,18 @@ class Audit:
 
         # A finite gap bounds what a block can still gain, however far its entries have to move.
         entries = [min(s.imbalance, relative(s.gap) if has_scale else math.inf) for s in shares]
-        # Where other terms balance the gradient, they may stop the Newton step short.
-        gains = [min(relative(r["gain"]), r["pull"]) for r in readings.values() if "gain" in r]
+        # Where other terms balance the gradient, they may stop the Newton step short. A value that
+        # counts as zero may do so only by the units of another entry.
+        whole = max(abs(value), _CANCELLED * size)
+        is_judged = 0 < whole < math.inf and all(block.shrunk == 1 for block in measured)
+        lines = [line for read in readings.values() for line in gains(read) if is_judged]
         gap = relative(gap) if gap < math.inf else 0.0
         ratios = {
             Doubt.CONSTRAINT: max(share.violation for share in shares),
             Doubt.ENTRY: 0.0 if is_least else max(entries),
             Doubt.VALUE: relative(sum(share.error for share in shares)),
             Doubt.GAP: 0.0 if any(share.is_void for share in shares) else gap,
-            Doubt.UNITS: max(filter(math.isfinite, gains), default=0.0),
+            Doubt.UNITS: max((min(gain / whole, pull) for gain, pull in lines), default=0.0),
         }
         doubt = max(ratios, key=ratios.__getitem__)
         is_outside = ratios[Doubt.CONSTRAINT] > 0 and bool(self.tabulated)

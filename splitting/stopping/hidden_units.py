@@ -1,47 +1,121 @@
 """What is left to gain from a gradient that does not show the units of its entries.
 
-Its one step must suit the stiffest entry. The others then hardly move, and seem to have come to
-rest. A Newton step in one direction, which no change of units alters, shows them up.
+Its one step must suit the stiffest entry, or the sharpest bend. The other entries then hardly move, and
+seem to have come to rest. A Newton step along one line shows them up.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
+import attrs
 import numpy as np
 
 from operators import MonotoneOperator
+from operators.functions.calculus.subdifferential import function_of
+from operators.functions.units import hides_units
+from operators.inclusion.updates import Values
+from operators.pieces import IDLE
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, namespace
-from splitting.stopping.shares import ratio
+from spaces.arrays.backend import Array, is_complex, namespace
+from splitting.stopping.shares import Block, negligible, ratio
 from splitting.stopping.slopes import nudged
 
 # A probe moves by this share of the entries: far above rounding, and still near.
 _NEAR = 1e-3
 _ROUNDINGS = 16
+# A move by this many times the negligible share of the entries gains nothing that counts.
+_MARGIN = 10.0
+
+_OfBlock: TypeAlias = Callable[[Array], Array]
 
 
-def newton_step(
-    gradients: Sequence[MonotoneOperator], space: ArraySpace, z: Array, r: Array, terms: Array
+@attrs.frozen(eq=False)
+class Hidden:
+    """Block k has such `gradients`, or a nonlinear map joins it to the smooth `fits`."""
+
+    k: int
+    block: Block
+    gradients: Sequence[MonotoneOperator]
+    fits: Mapping[int, Block]
+
+    @staticmethod
+    def of(k: int, blocks: Mapping[int, Block]) -> "Hidden | None":
+        block = blocks[k]
+        if block.is_dual or block.is_image or not block.space.is_entrywise:
+            return None
+        own = ((A, function_of(A)) for A in block.potential.own if A.has_value)
+        gradients = [A for A, f in own if f is not None and hides_units(f)]
+        sources = [source for _, source in block.potential.rest if source.field is not None]
+        joined = {j for source in sources for j, _ in source.at}
+        duals = {j: blocks[j] for j in joined & blocks.keys() if blocks[j].is_dual}
+        # Without the curvature of every one, the step would promise too much.
+        fits = duals if all(_is_smooth_fit(dual, blocks) for dual in duals.values()) else {}
+        return Hidden(k, block, gradients, fits) if fits or (gradients and not duals) else None
+
+    def read(self, z: Sequence[Array], r: Array, terms: Array) -> dict[str, Array]:
+        def gradient(x: Array) -> Array:
+            moved = [x if j == self.k else block for j, block in enumerate(z)]
+            values = Values(moved)
+            for j, fit in self.fits.items():  # Each dual is the gradient of its term.
+                assert fit.term is not None
+                moved = [*moved]
+                moved[j] = fit.term.derivative(-_total(values, fit, z[j]))
+            total = sum(A.apply(x) for A in self.gradients)
+            return total + _total(Values(moved), self.block, x) if self.fits else total
+
+        return _newton_steps(gradient, self._allowed, self.block.space, z[self.k], r, terms)
+
+    def _allowed(self, x: Array) -> Array:
+        for A in self.block.potential.own[:1]:
+            if (f := function_of(A)) is not None and not f.full_domain and A.has_resolvent:
+                return A.resolve(x, float(np.finfo(self.block.space.dtype).tiny) ** 0.4)
+        return x
+
+
+def gains(read: Mapping[str, float]) -> Iterator[tuple[float, float]]:
+    """Yield the gain and the pull of each line that gains more than rounding explains."""
+    for line in range(2) if "least gain" in read else ():
+        if read["least gain"] < read[f"gain {line}"] < math.inf:
+            yield read[f"gain {line}"], read[f"pull {line}"]
+
+
+def _is_smooth_fit(dual: Block, blocks: Mapping[int, Block]) -> bool:
+    read = {j for _, source in dual.potential.rest for j, time in source.at if time != IDLE}
+    is_plain = dual.space.is_entrywise and dual.space.is_euclidean
+    is_smooth = dual.term is not None and dual.term.has_gradient
+    return is_plain and is_smooth and all(j in blocks and not blocks[j].is_dual for j in read)
+
+
+def _total(values: Values, block: Block, like: Array) -> Array:
+    xp = namespace(like)
+    total = xp.zeros_like(like) + values.total(block.potential.rest, like)
+    return xp.real(total) if is_complex(total) and not is_complex(like) else total
+
+
+def _newton_steps(
+    gradient: _OfBlock, allowed: _OfBlock, space: ArraySpace, z: Array, r: Array, terms: Array
 ) -> dict[str, Array]:
-    """Return the "gain" in value, and r along the step as a share of its `terms`, its "pull"."""
-    xp = namespace(z)
+    """Return for each line the "gain" in value, and as "pull" r along it beside the other `terms`.
 
-    def gradient(x: Array) -> Array:
-        return sum(A.apply(x) for A in gradients)
-
-    here = gradient(z)
+    One line goes against r. No change of units alters the other. `allowed` projects on the domain.
+    """
+    xp, here = namespace(z), gradient(z)
     noise = _ROUNDINGS * float(np.finfo(space.dtype).eps) * abs(here)
     # The response of an entry is inversely proportional to its unit.
-    response = abs(gradient(nudged(z, r, _NEAR)) - here) + noise
-    move = -ratio(ratio(r, response), response)
-    move = ratio(move, xp.zeros_like(response) + xp.max(abs(move)))
-    natural = ratio(space.pairing(response, abs(z)), space.pairing(response, abs(move)))
-    move = _keeping_signs(z, move * (_NEAR * xp.minimum(natural, xp.max(abs(z)))))
-    slope = space.pairing(r, move)
-    bend = abs(space.pairing(gradient(z + move) - here, move)) + space.pairing(noise, abs(move))
-    return {
-        "gain": slope * ratio(slope, 2 * bend),
-        "pull": ratio(abs(slope), space.pairing(terms, abs(move))),
-    }
+    response = abs(gradient(allowed(nudged(z, r, _NEAR))) - here) + noise
+    energy = space.pairing(response, abs(z))
+    found = {"least gain": (_MARGIN * negligible(space)) ** 2 / _NEAR * energy}
+    for line, direction in enumerate((r, ratio(ratio(r, response), response))):
+        move = -ratio(direction, xp.zeros_like(response) + xp.max(abs(direction)))
+        length = _NEAR * ratio(energy, space.pairing(response, abs(move)))
+        end = allowed(z + _keeping_signs(z, move * xp.minimum(length, xp.max(abs(z)))))
+        move = end - z
+        slope = space.pairing(r, move)
+        bend = abs(space.pairing(gradient(end) - here, move)) + space.pairing(noise, abs(move))
+        found[f"gain {line}"] = slope * ratio(slope, 2 * bend)
+        found[f"pull {line}"] = ratio(abs(slope), space.pairing(terms + abs(here), abs(move)))
+    return found
 
 
 def _keeping_signs(z: Array, move: Array) -> Array:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from operators import Function, LinearMap, MonotoneOperator
+from operators import Function, LinearMap
 from operators.functions.calculus.composed import Composed
-from operators.functions.calculus.subdifferential import function_of
 from operators.functions.totals import (
     conjugate_value,
     cost_terms,
@@ -18,7 +17,7 @@ from operators.functions.totals import (
     level,
     wide_sum,
 )
-from operators.functions.units import hides_units, is_mask, tabulated_fits
+from operators.functions.units import is_mask, tabulated_fits
 from operators.inclusion.facts.potentials import Potential
 from operators.maps.solves.entries import is_tabulated
 from spaces import ArraySpace
@@ -103,13 +102,6 @@ class Block:
         """
         fits = [] if self.is_dual or self.term is None else tabulated_fits(self.term)
         return [fit for fit in fits if not (self.is_image and is_mask(fit.inner, PIXEL))]
-
-    @cached_property
-    def hiding(self) -> list[MonotoneOperator]:
-        """The gradients in a primal block's row that may give each entry a unit, unseen."""
-        own = [] if self.is_dual or self.is_image else self.potential.own
-        functions = ((A, function_of(A)) for A in own if A.has_value)
-        return [A for A, f in functions if f is not None and hides_units(f)]
 
     def read(
         self, z: Array, s: Array, terms: Array, reach: Callable[[], Array], typical: Typical

@@ -77,6 +77,13 @@ def _at_root(base: Node, g: Node, slope: Node) -> Node:
     return except_where(base == 0 if sign is Sign.NONNEGATIVE else g == 0, slope)
 
 
+def is_steep_at_zero(node: Node) -> bool:
+    """Say whether a node may be a root whose slope `_at_root` leaves infinite."""
+    is_number = node.op is Op.POW and node.args[1].op is Op.NUMBER
+    is_root = 0 < node.args[1].info < 1 if is_number else node.op in (Op.SQRT, Op.POW)
+    return is_root and sign_of(node.args[0]) not in (Sign.POSITIVE, Sign.NONNEGATIVE)
+
+
 def _sqrt(node: Node, g: Node, _: int) -> Node:
     return _at_root(node.args[0], g, 0.5 * g / node)
 

@@ -9,6 +9,7 @@ from spaces.graph.differentiation.rules import (
     RULES,
     STEPWISE,
     except_where,
+    is_steep_at_zero,
     is_zero,
     only_in_branch,
     spread,
@@ -52,6 +53,7 @@ class Tape:
         elif result in dependants(nodes, inputs):
             raise Untraceable("it only rounds or compares, so that its slope is zero between jumps")
         chosen: set[Node] = set()  # Some of their entries may lie in a branch that is not taken.
+        steep: set[Node] = set()  # Under a root, so that their slopes may be infinite.
         for node in reversed(nodes):
             if node not in slopes or not node.args:
                 continue
@@ -61,6 +63,10 @@ class Tape:
             else:
                 shares = self._passed(node, g, varying)
             for argument, slope in shares:
+                if node in steep:
+                    slope = _unless_scaled_to_nothing(node, slope, varying)
+                if node in steep or is_steep_at_zero(node):
+                    steep.add(argument)
                 if node in chosen or node.op in _CHOICES:
                     chosen.add(argument)
                 slopes[argument].append(_fitted(slope, argument))
@@ -93,6 +99,13 @@ class Tape:
                     slope = slope.graph.expand(slope, node.shape, slope.dtype)
                 passed.append((x, slope))
         return passed
+
+
+def _unless_scaled_to_nothing(node: Node, slope: Node, varying: set[Node]) -> Node:
+    """Return no slope where data of zero multiply the unknown, as in √(p·t) at t = 0."""
+    factors = {Op.MULTIPLY: node.args, Op.DIVIDE: node.args[:1]}.get(node.op, ())
+    data = [x for x in factors if x not in varying and x.shape]
+    return except_where(is_zero(data[0]), slope) if data else slope
 
 
 def _fitted(slope: Node, x: Node) -> Node:

@@ -60,6 +60,11 @@ class Adaptive(ChangesMetric):
         found = Ellipticity.find(self.inner.inclusion, self.inner.plan)
         return None if found is None or found.missing else found.curvature
 
+    @property
+    def has_value(self) -> bool:
+        """Whether a smooth term with a value keeps the safeguard from accepting a blow-up."""
+        return isinstance(self.h, Function)
+
     def build(self, machine: Machine, start: Start) -> Step:
         run = _AdaptiveRun(self, machine, start)
         machine.watches.append(Watch(run.prepare, lambda _: run.review()))

@@ -198,9 +198,12 @@ def _primal_dual(problem: Problem, plain: Sweep) -> tuple[FixedPointOperator, li
             why.append(
                 "steps per entry, because the rows or columns of a map differ widely in size"
             )
-    T: FixedPointOperator = sweep.with_inclusion(Scaling.of(sweep.inclusion).at(sizes))
+    T = sweep.with_inclusion(Scaling.of(sweep.inclusion).at(sizes))
     alpha = T.certificate.averagedness
     if alpha is None:
         return T, [*why, "constant steps, because no theorem covers this problem"]
     why.append("reflected Halpern steps, with restarts that rebalance the blocks")
+    if any(T.inclusion.forward):  # Balancing begins with steps of its own, which may allow less.
+        first = sweep.with_inclusion(Scaling.of(T.inclusion).first).certificate.averagedness
+        alpha = max(alpha, first or alpha)
     return T.halpern(1 / alpha).balanced(), why

@@ -78,7 +78,8 @@ class Gap:
         if self._terms is None:
             return (
                 "this method does not show a convex objective. Pass a sum of convex functions, "
-                "to `solve` itself or to a method such as `chambolle_pock`"
+                "to `solve` itself or to a method such as `chambolle_pock`; `from_value` needs "
+                "`convex=True`"
             )
         if not self._has_doubles:
             return "this device has no double precision to prove one in. Use NumPy's arrays"
@@ -104,8 +105,8 @@ class Gap:
                     f"the catalogue, or a subclass with `conjugate_value`{box}"
                 )
         return (
-            "no term is known to limit how far x can be from a minimiser. Add a `Box` with finite "
-            "bounds that hold one, or a norm or `SquaredL2` of x itself, of `Gradient` or of an "
+            "no term is known to limit how far x can be from a minimiser. Add a `Box` or a ball "
+            "that holds one, or a norm or `SquaredL2` of x itself, of `Gradient` or of an "
             "orthogonal map"
         )
 

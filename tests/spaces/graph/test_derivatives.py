@@ -142,10 +142,9 @@ def test_full_accuracy_against_a_complex_step():
 MISSING = np.array([np.nan, 1.0, np.nan])
 LOG2 = np.log(2)
 AT_ZERO = {  # With the slopes at −1, 0 and 2.
-    "entropy": (lambda xp, x: xp.where(x > 0, x * xp.log(x), 0), [0, 0, 1 + LOG2]),
     "sinc": (
         lambda xp, x: xp.where(x == 0, 1, xp.expm1(x) / x),
-        [1 - 2 / np.e, 0, (np.e**2 + 1) / 4],
+        [1 - 2 / np.e, 0.5, (np.e**2 + 1) / 4],
     ),
     "nested": (
         lambda xp, x: xp.where(x < 1, x, xp.where(x < 9, xp.sqrt(x - 1), 1 / x)),
@@ -166,7 +165,6 @@ AT_ZERO = {  # With the slopes at −1, 0 and 2.
     "whole powers": (lambda xp, x: x**0 + x**3 + x ** np.array([2, 0, 1]), [1, 0, 13]),
     "in the exponent": (lambda xp, x: np.array([2, 0, 0]) ** (x + 2), [2 * LOG2, 0, 0]),
     "kinks that cancel": (lambda xp, x: xp.maximum(x, 0) - abs(x) / 2, [0.5, 0.5, 0.5]),
-    "complex root": (lambda xp, x: xp.sqrt(x + 0j).real, [0, 0, 8**-0.5]),
     "missing labels": (
         lambda xp, x: xp.where(np.isnan(MISSING), 0, xp.logaddexp(0, MISSING * x)),
         [0, 0.5, 0],

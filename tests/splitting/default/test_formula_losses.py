@@ -148,3 +148,85 @@ def test_a_map_inside_that_refuses_random_points_is_still_differentiated():
     N = sp.NonlinearMap(root, lambda x, y: y / (2 * root(x)))
     f = sp.from_value(lambda xp, x: xp.sum(CANCELLING["signed log"][0](xp, N(x))))
     assert_allclose(f.gradient(np.full(9, 4.0)), 1 / 12)
+
+
+HUBERS = {
+    "minimum and where": lambda xp, r: (
+        xp.minimum(r * r, 1) / 2 + xp.where(abs(r) > 1, abs(r) - 1, 0)
+    ),
+    "clip": lambda xp, r: xp.where(abs(r) <= 1, xp.clip(r, -1, 1) ** 2 / 2, abs(r) - 0.5),
+    "squares": lambda xp, r: xp.where(r * r < 1, r * r / 2, xp.sqrt(xp.maximum(r * r, 1)) - 0.5),
+}
+
+
+@pytest.mark.parametrize("name", HUBERS)
+def test_a_start_at_a_joint_gives_no_false_gap(name):
+    h = sp.from_value(lambda xp, r: xp.sum(HUBERS[name](xp, r)), smoothness=1, convex=True)
+    assert_allclose(h.gradient([1.0, -1.0]), [1, -1])
+    result = sp.solve(h.shifted(np.ones(3)) + 0.5 * sp.L1() + sp.Box(-3, 3), gap_tol=1e-8)
+    assert_allclose(result.x, 0.5, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda xp, u: xp.tanh(abs(u)) * xp.exp(1j * xp.angle(u)),
+        lambda xp, u: xp.where(abs(u) > 0, u / abs(u) * xp.tanh(abs(u)), 0),
+    ],
+    ids=["polar", "guarded"],
+)
+def test_a_complex_model_leaves_zero(formula):
+    data = np.array([0.5j, -0.3])
+    result = sp.solve(sp.SquaredL2(data) @ sp.NonlinearMap(formula, traced=True), 0 * data)
+    assert_allclose(result.x, [1j * np.arctanh(0.5), -np.arctanh(0.3)], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [lambda xp, x: xp.where(x > 0, x * xp.log(x), 0), lambda xp, x: x * xp.log(x + 1e-12)],
+    ids=["where", "offset"],
+)
+def test_an_entropy_leaves_the_edge_of_its_domain(entries):
+    c = np.array([1.0, 2.0, 3.0])
+    entropy = sp.from_value(lambda xp, x: xp.sum(entries(xp, x)), convex=True)
+    result = sp.solve(entropy + sp.Linear(c) + sp.Box(0, 1), gap_tol=1e-8)
+    assert result.converged
+    assert_allclose(result.x, np.exp(-1 - c), rtol=1e-3)
+
+
+def test_a_root_at_a_datum_of_zero_has_no_slope():
+    t = np.arange(4.0)
+    diffusion = sp.NonlinearMap(lambda xp, p: xp.sqrt(p * t) + (t / p) ** 0.7, traced=True)
+    expected = 0.5 * np.sqrt(t / 2) - 0.7 * t**0.7 / 2**1.7
+    assert_allclose(diffusion.adjoint_derivative(np.full(4, 2.0), np.ones(4)), expected)
+
+
+@pytest.mark.parametrize("engine", ["array", "fused"])
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_units_behind_a_nonlinear_map_do_not_pass_for_convergence(unit, engine):
+    def model(xp, u):
+        return u + 0.1 * xp.tanh(u)
+
+    least = scipy.optimize.least_squares(lambda w: model(np, X @ w) - y, np.zeros(4)).cost
+    objective = sp.SquaredL2(y) @ sp.NonlinearMap(model, traced=True) @ (X * [unit, 1, 1, 1])
+    result = sp.solve(objective, max_iter=200, engine=engine)
+    assert result.converged == (unit == 1) == (objective(result.x) < 1.01 * least)
+
+
+@pytest.mark.parametrize("dtype, width", [(np.float32, 1e-3), (np.float64, 1e-8)])
+def test_a_sharp_bend_does_not_pass_for_convergence(dtype, width):
+    b = 4095 * (np.tri(16) + 0.1 * rng.standard_normal((16, 16))).astype(dtype)
+    rounded = sp.from_value(
+        lambda xp, g: xp.sum(xp.sqrt(g * g + width**2)), smoothness=1 / width, convex=True
+    )
+    objective = sp.SquaredL2(b) + 400 * rounded @ sp.Gradient(b.shape)
+    assert not sp.solve(objective, b, max_iter=100).converged
+
+
+def test_the_default_method_with_a_forward_part_is_covered():
+    t = np.linspace(-1, 1, 60)
+    B, K = np.polynomial.legendre.legvander(t, 2), np.exp(-((t[:, None] - t[::4]) ** 2) / 0.005)
+    h = sp.from_value(lambda xp, r: 0.8 * xp.sum(r * r), smoothness=1.6, convex=True)
+    c, p, w = sp.unknowns(3, 15, 60)
+    fit = h.shifted(B @ [1, 0.5, 0.3] + K[:, 3]) @ w + sp.Point(0) @ (B @ c + K @ p - w)
+    assert sp.default_method(fit + 0.05 * sp.L1() @ p + sp.NonNegative() @ p).covered
