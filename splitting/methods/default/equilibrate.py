@@ -77,7 +77,10 @@ def _from_sums(
                 loads[j] = loads.get(j, 0.0) + L.columns / L.columns.mean()
     for j, load in loads.items():
         if is_separable(sweep, j, spaces[j]):
-            steps[j] = _normalised_reciprocal(floored(load, PRIMAL_SPREAD))
+            # A regulariser's one step must suit the longest τ, and rules where the data are weak.
+            is_shared = any(k == j and np.ndim(steps[i]) == 0 for i, k in maps)
+            load = np.maximum(load, load.mean()) if is_shared else floored(load, PRIMAL_SPREAD)
+            steps[j] = _normalised_reciprocal(load)
     return steps if loads else None
 
 
