@@ -25,8 +25,8 @@ from splitting.methods.default.sizes import typical_sizes
 from splitting.stopping.optimality import coupling_norms, data_sizes
 
 # The level is at least this with no other dual block, and this multiple of the root of τ times the
-# pull of the regularisers.
-# Both were fitted on CT and PET problems with counts from 0.1 to 1000 and weights over four decades.
+# pull of the regularisers. Both were fitted on CT and PET problems with counts from 0.1 to 1000, and
+# weights over four decades.
 _ALONE, _OF_PULL = 0.2, 5.0
 _LOWEST_LEVEL, _HIGHEST_LEVEL = 0.05, 50.0
 # A row this many times as heavy as the median gets a shorter step, so as not to shorten all of τ.
