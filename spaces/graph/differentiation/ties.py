@@ -5,6 +5,7 @@ constant. So the slope is taken a little beside such a point.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -22,18 +23,22 @@ from spaces.graph.thinning import thinned
 _COMPARISONS = Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL
 _SWITCHES = Op.ABS, Op.SIGN, Op.ATAN2, Op.MAXIMUM, Op.MINIMUM, *_COMPARISONS
 _KEEP_ZERO = Op.NEGATIVE, Op.MULTIPLY, Op.DIVIDE, Op.COPY, Op.REAL, Op.IMAG
-_AGREEMENT, _ROUNDINGS = 1e-2, 1000
+_AGREEMENT, _ROUNDINGS = 5e-2, 1000
+# Beside a guarded 0/0, digits cancel. The slope is sought at these powers of the rounding unit.
+_DISTANCES = 1 / 2, 1 / 3, 1 / 4, 1 / 6
 
-_Slopes = Callable[[float], list[Array]]  # For a value of one node.
+_Slopes = Callable[[float], list[Array]]  # For a shift of one node from its level.
 
 
 class Tie(NamedTuple):
-    """A node, by its place among the ancestors of a value, and what stands in for its zeros.
+    """Where `node` equals `level`, or 0 if that is None, it is moved by `shift`.
 
-    With a `shift` of 0, all other entries grow by a few roundings instead.
+    Both are places among the ancestors of a value. With a `shift` of 0, the whole node grows by a few
+    roundings instead.
     """
 
     node: int
+    level: int | None
     shift: float
 
 
@@ -51,19 +56,23 @@ def faulty_ties(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> 
     if len(switches) < 2 and not any(switch.op in _COMPARISONS for switch in switches):
         return []  # A lone kink has a valid slope.
     joints = set(_joints(own, switches, varying))
-    zeros = set() if any(map(is_distributed, nodes)) else set(_zeros(switches, varying))
-    small = thinned(nodes) if zeros else {node: node for node in nodes}
+    levels = {} if any(map(is_distributed, nodes)) else _levels(switches, varying)
+    small = thinned(nodes) if levels else {node: node for node in nodes}
     rng, slopes, found = np.random.default_rng(0), [small[slope] for slope in slopes], []
-    point = {n: noise_like(n, rng) for n in small.values() if zeros and n.op is Op.STATE}
+    point = {n: noise_like(n, rng) for n in small.values() if levels and n.op is Op.STATE}
     divisors = [small[n.args[1]] for n in own if n.op is Op.DIVIDE and n.args[1] in varying]
+    divisors += [small[n] for n in own if n.op is Op.SQRT and n in varying]  # In its slope.
+    place, thin = {node: k for k, node in enumerate(own)}, [small[node] for node in own]
     # Later nodes come first, since mending one leaves those before it as they are.
     for k, node in reversed(list(enumerate(own))):
-        shifts = [0.0] if node in joints else []
-        if node in zeros and (shift := _needed_shift(slopes, small[node], divisors, point)):
-            shifts.append(shift)
-        for shift in shifts:
-            found.append(Tie(k, shift))
-            slopes = _beside(slopes, small[node], shift)
+        for level in levels.get(node, ()):
+            tie = Tie(k, None if level is None else place[level], 0.0)
+            if shift := _needed_shift(slopes, thin[k], _level(thin, tie), divisors, point):
+                found.append(tie._replace(shift=shift))
+                slopes = _beside(slopes, thin, found[-1])
+        if node in joints:
+            found.append(Tie(k, None, 0.0))
+            slopes = _beside(slopes, thin, found[-1])
     return found
 
 
@@ -71,13 +80,29 @@ def mended(value: Node, slopes: Sequence[Node], ties: Sequence[Tie]) -> list[Nod
     """Return the slopes with each of the `faulty_ties` broken."""
     own = ancestors([value])
     for tie in ties:
-        slopes = _beside(slopes, own[tie.node], tie.shift)
+        slopes = _beside(slopes, own, tie)
     return list(slopes)
 
 
-def _beside(slopes: Sequence[Node], node: Node, shift: float) -> list[Node]:
-    grown = node * (1 + 4 * node.graph.rounding)
-    moved = namespace(node).where(is_zero(node), shift, node) if shift else grown
+def _level(nodes: Sequence[Node], tie: Tie) -> Node:
+    node, level = nodes[tie.node], 0.0 if tie.level is None else nodes[tie.level]
+    return node.graph.expand(level, node.shape, node.dtype)
+
+
+def _shifted(level: Array, shift: float, rounding: float) -> Array:
+    """Return a level moved by `shift`, in its own units if they are large, and beyond rounding."""
+    return level + shift + math.copysign(max(abs(shift), 4 * rounding), shift) * abs(level)
+
+
+def _beside(slopes: Sequence[Node], nodes: Sequence[Node], tie: Tie) -> list[Node]:
+    node, level = nodes[tie.node], _level(nodes, tie)
+    xp, rounding = namespace(node), node.graph.rounding
+    if not tie.shift:
+        moved = node * (1 + 4 * rounding)
+    elif tie.level is None:
+        moved = xp.where(is_zero(node), tie.shift, node)
+    else:
+        moved = xp.where(node == level, _shifted(level, tie.shift, rounding), node)
     return substitute(list(slopes), {node: moved})
 
 
@@ -97,34 +122,50 @@ def _joints(nodes: Sequence[Node], switches: Sequence[Node], varying: set[Node])
             yield from itertools.islice(common, 1)
 
 
-def _zeros(switches: Sequence[Node], varying: set[Node]) -> Iterator[Node]:
-    """Yield the nodes whose zeros may be ties."""
+def _levels(switches: Sequence[Node], varying: set[Node]) -> dict[Node, list[Node | None]]:
+    """Return what each node may be tied with. None stands for 0."""
+    levels: dict[Node, list[Node | None]] = {}
     pending = [x for switch in switches for x in switch.args]
     while pending:
         if (node := pending.pop()) in varying and node.dtype.kind in "fc":
-            yield node
+            levels[node] = [None]
             pending += node.args if node.op in _KEEP_ZERO else ()
+    for switch in (switch for switch in switches if switch.op in _COMPARISONS):
+        for node, level in (switch.args, switch.args[::-1]):
+            is_nought = level.op is Op.NUMBER and level.info == 0
+            if node in levels and node.shape == switch.shape and not is_nought:
+                levels[node].append(level)
+    return levels
 
 
 def _needed_shift(
-    slopes: Sequence[Node], node: Node, divisors: Sequence[Node], point: dict[Node, Array]
+    slopes: Sequence[Node],
+    node: Node,
+    level: Node,
+    divisors: Sequence[Node],
+    point: dict[Node, Array],
 ) -> float | None:
-    """Return what must stand in for the zeros of a node, if their slopes are wrong."""
+    """Return how far to move a node from its level, if the slopes are wrong there."""
     rounding, xp = node.graph.rounding, node.graph.backend.xp
-    tiny, near = rounding**2.2, rounding**0.5  # The first can still be squared.
+    tiny = rounding**2.2  # It can still be squared.
 
-    def at(level: float, roots: Sequence[Node] = slopes) -> list[Array]:
-        return evaluate(roots, point | {node: np.full(node.shape, level)})
+    def at(shift: float, roots: Sequence[Node] = slopes) -> list[Array]:
+        return evaluate(roots, point | {node: _shifted(tied, shift, rounding) if shift else tied})
+
+    def vanishes() -> bool:
+        pairs = zip(at(tiny, divisors), at(rounding**0.25, divisors), strict=True)
+        return any(xp.any(abs(nearest) < 0.01 * abs(near)) for nearest, near in pairs)
 
     try:
-        usual = evaluate(slopes, point)
+        tied, *usual = evaluate([level, *slopes], point)
         sizes = [largest_magnitude(xp.where(xp.isfinite(g), g, xp.zeros_like(g))) for g in usual]
         noise = [_ROUNDINGS * rounding * size for size in sizes]
-        # Right beside a guarded 0/0, the slope is lost in rounding.
-        is_guard = divisors and any(xp.any(abs(d) < 1e3 * tiny) for d in at(tiny, divisors))
         with np.errstate(all="ignore"):
-            if is_guard and _is_hole(at, [near, -near, 10 * near, -10 * near], noise):
-                return near
+            for near in (
+                (rounding**power for power in _DISTANCES) if divisors and vanishes() else ()
+            ):
+                if _is_hole(at, [near, -near, 1.7 * near, -2.3 * near], noise):
+                    return near
             if _is_hole(at, [tiny, -tiny], noise):
                 return tiny
             steep = [shift for shift in (tiny, -tiny) if _is_steep(at, shift, sizes)]

@@ -194,6 +194,23 @@ def test_an_entropy_leaves_the_edge_of_its_domain(entries):
     assert_allclose(result.x, np.exp(-1 - c), rtol=1e-3)
 
 
+HOLES = {  # With the place of the hole, and the slope there.
+    "cancelling": (lambda xp, x: xp.where(x != 0, (1 - xp.exp(-x)) / x, 1), 0.0, -0.5),
+    "logarithmic mean": (lambda xp, x: xp.where(x == 1, 1, (x - 1) / xp.log(x)), 1.0, 0.5),
+    "gating rate": (lambda xp, x: xp.where(x == -40, 1, (x + 40) / xp.expm1(x + 40)), -40.0, -0.5),
+    "Langevin": (lambda xp, x: xp.where(x == 0, 0, 1 / xp.tanh(x) - 1 / x), 0.0, 1 / 3),
+    "roots": (lambda xp, x: xp.where(x >= 0, xp.cos(xp.sqrt(x)), xp.cosh(xp.sqrt(-x))), 0.0, -0.5),
+}
+
+
+@pytest.mark.parametrize("dtype, rtol", [(np.float32, 5e-2), (np.float64, 1e-3)])
+@pytest.mark.parametrize("name", HOLES)
+def test_a_guarded_hole_has_the_slope_of_its_neighbours(name, dtype, rtol):
+    formula, place, slope = HOLES[name]
+    N, x = sp.NonlinearMap(formula, traced=True), np.full(3, place, dtype)
+    assert_allclose(N.adjoint_derivative(x, np.ones_like(x)), slope, rtol=rtol)
+
+
 def test_a_root_at_a_datum_of_zero_has_no_slope():
     t = np.arange(4.0)
     diffusion = sp.NonlinearMap(lambda xp, p: xp.sqrt(p * t) + (t / p) ** 0.7, traced=True)
