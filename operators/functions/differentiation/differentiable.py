@@ -124,11 +124,14 @@ class Differentiable:
         with np.errstate(all="ignore"):
             self.function(graph.backend.xp, *shaped_like(tuple(args), ones))
 
-    def _slopes(self, trace: _Trace, seed: Node, inputs: Sequence[Node]) -> list[Node]:
+    def _by_rules(self, trace: _Trace, seed: Node, inputs: Sequence[Node]) -> list[Node]:
         try:
-            slopes = trace.tape.pullback(trace.result, seed, inputs)
+            return trace.tape.pullback(trace.result, seed, inputs)
         except Untraceable as error:
             raise self._refusal(error) from error
+
+    def _slopes(self, trace: _Trace, seed: Node, inputs: Sequence[Node]) -> list[Node]:
+        slopes = self._by_rules(trace, seed, inputs)
         key = form_of(trace.result), *(x is y for x in inputs for y in trace.inputs)
         if key not in self._ties:
             self._ties[key] = faulty_ties(trace.result, slopes, trace.inputs)
@@ -158,7 +161,7 @@ class Differentiable:
             return
         trace = self._trace(graph := Graph(backend.widest, backend), args)
         seed = graph.state(trace.result.shape, is_complex(trace.result))
-        kink = find_kink(trace.result, self._slopes(trace, seed, trace.inputs), trace.inputs)
+        kink = find_kink(trace.result, self._by_rules(trace, seed, trace.inputs), trace.inputs)
         if kink is not None:
             raise ValueError(
                 f"`{self.constant}` declares that {self.label} is smooth, but {kink}. Make the "

@@ -67,7 +67,9 @@ def faulty_ties(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> 
     for k, node in reversed(list(enumerate(own))):
         for level in levels.get(node, ()):
             tie = Tie(k, None if level is None else place[level], 0.0)
-            if shift := _needed_shift(slopes, thin[k], _level(thin, tie), divisors, point):
+            if shift := _needed_shift(
+                small[value], slopes, thin[k], _level(thin, tie), divisors, point
+            ):
                 found.append(tie._replace(shift=shift))
                 slopes = _beside(slopes, thin, found[-1])
         if node in joints:
@@ -99,6 +101,9 @@ def _beside(slopes: Sequence[Node], nodes: Sequence[Node], tie: Tie) -> list[Nod
     xp, rounding = namespace(node), node.graph.rounding
     if not tie.shift:
         moved = node * (1 + 4 * rounding)
+    elif abs(tie.shift) > rounding:  # Any nearer, cancellation would leave no digits.
+        edge = _shifted(level, tie.shift, rounding)
+        moved = xp.where(abs(node - level) < abs(edge - level), edge, node)
     elif tie.level is None:
         moved = xp.where(is_zero(node), tie.shift, node)
     else:
@@ -139,6 +144,7 @@ def _levels(switches: Sequence[Node], varying: set[Node]) -> dict[Node, list[Nod
 
 
 def _needed_shift(
+    value: Node,
     slopes: Sequence[Node],
     node: Node,
     level: Node,
@@ -153,8 +159,14 @@ def _needed_shift(
         return evaluate(roots, point | {node: _shifted(tied, shift, rounding) if shift else tied})
 
     def vanishes() -> bool:
-        pairs = zip(at(tiny, divisors), at(rounding**0.25, divisors), strict=True)
-        return any(xp.any(abs(nearest) < 0.01 * abs(near)) for nearest, near in pairs)
+        pairs = zip(at(tiny, divisors), at(400 * rounding, divisors), strict=True)
+        return any(xp.any(abs(nearest) < abs(near) / 2) for nearest, near in pairs)
+
+    def is_straight(near: float) -> bool:
+        """Say whether the value shows no feature that is finer than this distance."""
+        (middle,), (first,), (second,) = (at(k * near, [value]) for k in (0, 1, 2))
+        blur = _ROUNDINGS * rounding * abs(middle)
+        return not xp.any(abs(first - middle) > 10 * abs(second - first) + blur)
 
     try:
         tied, *usual = evaluate([level, *slopes], point)
@@ -164,7 +176,9 @@ def _needed_shift(
             for near in (
                 (rounding**power for power in _DISTANCES) if divisors and vanishes() else ()
             ):
-                if _is_hole(at, [near, -near, 1.7 * near, -2.3 * near], noise):
+                if _is_hole(at, [near, -near, 1.7 * near, -2.3 * near], noise) and is_straight(
+                    near
+                ):
                     return near
             if _is_hole(at, [tiny, -tiny], noise):
                 return tiny

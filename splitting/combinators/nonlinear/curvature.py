@@ -19,6 +19,8 @@ _ROUNDS = 4
 ROUNDINGS = 100
 # Where K bends in y by L_y, the modified method needs 1/σ above L_y + 4·L_y.
 _CURVED_DUAL = 5.0
+# A bend on a bound that is this many times the others, as that of x^1.5 at 0, limits no step.
+_SINGULAR = 10.0
 
 
 def length(vector: Array) -> float:
@@ -81,8 +83,18 @@ class Curvature:
         if not self._fields(k, k):
             return 0.0
         distance = self._nudge * (max(length(self.z[k]), self._nudge * size) or 1.0)
+        whole, free = self._iterated(k, distance, 1.0), self._free(k, distance)
+        if free is None:
+            return whole
+        # Entries may come free at any step, so they count unless they would outweigh all others.
+        rest = self._iterated(k, distance, free)
+        return rest if whole > _SINGULAR * rest > 0 else whole
+
+    def _iterated(self, k: int, distance: float, free: Array) -> float:
         direction, norm = self._noise(k), 0.0
         for _ in range(_ROUNDS):
+            if not length(direction := free * direction):
+                break
             direction, gain = self._response(k, k, direction, distance)
             norm = max(norm, gain)
             if not gain:
@@ -98,6 +110,18 @@ class Curvature:
         size, move = length(change), length(moved[j] - self.z[j])
         noise = ROUNDINGS * float(self._precision.eps) * length(before)
         return change, size / move if noise < size < math.inf and move > 0 else 0.0
+
+    def _free(self, k: int, distance: float) -> Array | None:
+        """Return 0 where the slope holds an entry against a bound, else 1; None if all are alike."""
+        z, A = self.z[k], self.inclusion.diagonal[k]
+        if self.dual[k] or (f := function_of(A)) is None or f.full_domain or not f.separable:
+            return None
+        if is_complex(z) or not self.spaces[k].is_entrywise:
+            return None
+        xp, slope = namespace(z), self._total(self._rows[k], k, self._values)
+        below, above = (self._allowed(k, z + side * distance) != z for side in (-1, 1))
+        is_free = xp.where(slope >= 0, below, above)
+        return xp.astype(is_free, z.dtype) if xp.any(is_free) and xp.any(~is_free) else None
 
     def _allowed(self, k: int, block: Array) -> Array:
         """Return a primal block inside its constraints, beyond which a map may not be defined."""

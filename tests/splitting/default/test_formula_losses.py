@@ -211,6 +211,35 @@ def test_a_guarded_hole_has_the_slope_of_its_neighbours(name, dtype, rtol):
     assert_allclose(N.adjoint_derivative(x, np.ones_like(x)), slope, rtol=rtol)
 
 
+def test_a_guarded_formula_in_small_units_keeps_its_slopes():
+    def formula(xp, u):
+        return xp.where(u == 0, 0, u / abs(u) * xp.tanh(1e10 * abs(u)) + u)
+
+    u = np.array([0.0, 1e-10, -2e-10])
+    slopes = sp.NonlinearMap(formula, traced=True).adjoint_derivative(u, np.ones(3))
+    assert_allclose(slopes, 1 + 1e10 / np.cosh(1e10 * u) ** 2, rtol=1e-6)
+
+
+def test_a_fit_gets_clear_of_a_hole_whose_digits_cancel():
+    t = np.linspace(0.1, 5, 20)
+    uptake = sp.NonlinearMap(
+        lambda xp, k: xp.where(k == 0, t, (1 - xp.exp(-k * t)) / k), traced=True
+    )
+    result = sp.solve(sp.SquaredL2(-2 * np.expm1(-0.5 * t)) @ uptake, np.zeros(1))
+    assert_allclose(result.x, 0.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_a_sharp_bend_on_a_bound_does_not_shorten_the_steps(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((20, 8)) ** 3
+    b = A @ np.repeat([0.0, 1.0], 4) + 0.02 * rng.standard_normal(20)
+    N = sp.NonlinearMap(lambda x: A @ (x + x**1.2), lambda x, y: (1 + 1.2 * x**0.2) * (A.T @ y))
+    result = sp.solve(sp.SquaredL2(b) @ N + sp.NonNegative(), np.full(8, 0.5), max_iter=300)
+    assert result.converged
+    assert_allclose(result.x + result.x**1.2, scipy.optimize.nnls(A, b)[0], atol=1e-2)
+
+
 def test_a_root_at_a_datum_of_zero_has_no_slope():
     t = np.arange(4.0)
     diffusion = sp.NonlinearMap(lambda xp, p: xp.sqrt(p * t) + (t / p) ** 0.7, traced=True)
