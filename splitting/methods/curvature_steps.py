@@ -31,6 +31,8 @@ _ALONE, _OF_PULL = 0.2, 5.0
 _LOWEST_LEVEL, _HIGHEST_LEVEL = 0.05, 50.0
 # A row this many times as heavy as the median gets a shorter step, so as not to shorten all of τ.
 _HEAVY = 5.0
+# An outlying count has far to go, so no step is shorter than the usual one over this.
+_SHORTEST = 3.0
 # The curvature is a secant over this share of the size of the data, which keeps it finite.
 _SECANT = 0.1
 
@@ -79,10 +81,14 @@ def _pull(unit: Sweep, spaces: Sequence[ArraySpace], x: int, chances: Mapping[in
 
 
 def _evened(sigma: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    weights = sigma * rows**2
-    if not weights.any():
+    """Shorten the steps of heavy rows, but leave none far below the usual multiple of 1/L1."""
+    is_seen = rows > 0
+    if not is_seen.any():
         return sigma
-    return sigma / np.maximum(weights / (_HEAVY**2 * np.median(weights[weights > 0])), 1.0)
+    weights = sigma * rows**2
+    capped = sigma / np.maximum(weights / (_HEAVY**2 * np.median(weights[is_seen])), 1.0)
+    usual = np.median((sigma * rows)[is_seen]) / np.maximum(rows, np.median(rows[is_seen]))
+    return np.maximum(capped, usual / _SHORTEST)
 
 
 def _curvature(

@@ -276,3 +276,14 @@ def test_spdhg_is_quick_for_low_counts_and_for_a_strong_regulariser(level, weigh
     cp.Problem(cp.Minimize(fit + weight * tv)).solve("CLARABEL")
     found = sp.solve(sp.spdhg(objective), tol=0, max_iter=90 * 16).x
     assert objective(found) <= 1.001 * objective(np.maximum(x.value, 0))
+
+
+def test_an_outlying_count_does_not_stall_spdhg():
+    M = MATRICES["even"]
+    b = 1.0 * np.random.default_rng(3).poisson(M @ np.ones(N) + 1)
+    b[7] *= 100
+    fits = (sp.KL(b[k::4], background=1.0) @ M[k::4] for k in range(4))
+    objective = sum(fits) + sp.L1() @ sp.Gradient(N) + sp.NonNegative()
+    x = cp.Variable(N, nonneg=True)
+    optimum = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(b, M @ x + 1)) + cp.tv(x))).solve()
+    assert objective(sp.solve(sp.spdhg(objective), tol=0, max_iter=800).x) <= 1.001 * optimum

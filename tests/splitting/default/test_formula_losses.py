@@ -211,6 +211,20 @@ def test_a_guarded_hole_has_the_slope_of_its_neighbours(name, dtype, rtol):
     assert_allclose(N.adjoint_derivative(x, np.ones_like(x)), slope, rtol=rtol)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 1 / 365, 1.0, 1e4])
+def test_a_guard_does_not_depend_on_units_and_changes_no_slope_further_out(unit):
+    def slopes(formula):
+        N = sp.NonlinearMap(lambda xp, x: formula(xp, x, x / unit), traced=True)
+        return unit * N.adjoint_derivative(unit * np.array([0.0, 1e-9, 1.0]), np.ones(3))
+
+    found = slopes(lambda xp, x, u: xp.where(x == 0, 0, (1 - xp.cos(u)) / u))
+    assert_allclose(found, [0.5, 0.5, np.sin(1) + np.cos(1) - 1], rtol=1e-4)
+    found = slopes(lambda xp, x, u: xp.where(u > 0, -xp.expm1(-u) / u, 1))
+    assert_allclose(found, [-0.5, -0.5, 2 / np.e - 1], rtol=1e-4)
+    found = slopes(lambda xp, x, u: xp.where(xp.sin(u) == 0, 5, xp.sin(5 * u) / xp.sin(u)))
+    assert found[0] == 0
+
+
 def test_a_guarded_formula_in_small_units_keeps_its_slopes():
     def formula(xp, u):
         return xp.where(u == 0, 0, u / abs(u) * xp.tanh(1e10 * abs(u)) + u)
