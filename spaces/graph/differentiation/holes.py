@@ -33,13 +33,17 @@ def shifted(level: Array, distance: float, rounding: float) -> Array:
 
 @attrs.frozen(eq=False)
 class Experiment:
-    """`point` holds the states, and `divisors` what the value or its slopes divide by."""
+    """`point` holds the states, and `divisors` what the value or its slopes divide by.
+
+    `decisions` say which pieces are taken.
+    """
 
     value: Node
     slopes: Sequence[Node]
     node: Node
     level: Node
     divisors: Sequence[Node]
+    decisions: Sequence[Node]
     point: Mapping[Node, Array]
 
     @np.errstate(all="ignore")
@@ -48,9 +52,11 @@ class Experiment:
         tiny = self._tiny
         if self._divides_by_zero and (zones := self._zones()):
             return zones
-        if self._is_hole([tiny, -tiny, 30 * tiny]):
+        # A tie may hold on a whole region. Across a jump, the move would spoil the slopes there.
+        sides = [distance for distance in (tiny, -tiny) if self._is_continuous(distance)]
+        if len(sides) == 2 and self._is_hole([*sides, 30 * tiny]):
             return [Shift(tiny)]
-        steep = [Shift(distance) for distance in (tiny, -tiny) if self._is_steep(distance)]
+        steep = [Shift(distance) for distance in sides if self._is_steep(distance)]
         return steep if len(steep) == 1 else []
 
     @property
@@ -81,9 +87,26 @@ class Experiment:
         pairs = zip(*samples, strict=True)
         return any(namespace(a).any(abs(a) < abs(b) / 2) for a, b in pairs)
 
+    def _is_continuous(self, distance: float) -> bool:
+        further = math.copysign(400 * self._rounding, distance)
+        (tied,), (nearest,), (near,) = (self._at(d, [self.value]) for d in (0, distance, further))
+        miss, xp = abs(nearest - tied), namespace(tied)
+        is_close = (miss <= _ROUNDINGS * self._rounding * abs(tied)) | (
+            10 * miss <= abs(near - tied)
+        )
+        return bool(xp.all(is_close | ~xp.isfinite(tied)))
+
+    def _is_in_one_piece(self, distance: float) -> bool:
+        """A dead zone looks like digits that cancel, but its slopes are meant."""
+        ends = (
+            self._at(d, self.decisions) for d in (math.copysign(self._tiny, distance), distance)
+        )
+        return all(namespace(a).all(a == b) for a, b in zip(*ends, strict=True))
+
     def _zones(self) -> list[Shift]:
         """Beside a guarded 0/0 digits cancel, so the slope is taken where they are best."""
         sides = [edge for side in (1, -1) if (edge := self._edge(side))]
+        sides = [edge for edge in sides if self._is_in_one_piece(edge)]
         distances = [*sides, *(1.7 * edge for edge in sides)]
         return [Shift(edge, True) for edge in sides] if sides and self._is_hole(distances) else []
 
@@ -136,9 +159,6 @@ class Experiment:
     def _is_steep(self, distance: float) -> bool:
         """Say whether a slope grows without bound towards the tie, unseen there, as for x·log(x)."""
         distances = 0.0, distance, distance / abs(distance) ** 0.5
-        (tied,), (nearest,), (near,) = (self._at(d, [self.value]) for d in distances)
-        if namespace(tied).any(abs(nearest - tied) > abs(near - tied)):
-            return False  # It is a pole.
         for size, tied, nearest, near in zip(self._sizes, *map(self._at, distances), strict=True):
             grows = (abs(nearest) > 1.5 * abs(near)) & (abs(near) > size)
             if namespace(tied).any(grows & (abs(tied) < abs(near))):

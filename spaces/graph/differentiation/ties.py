@@ -19,8 +19,11 @@ from spaces.graph.operations import ELEMENTWISE, Op
 from spaces.graph.routine import Author
 from spaces.graph.thinning import thinned
 
-_COMPARISONS = Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL
-_SWITCHES = Op.ABS, Op.SIGN, Op.ATAN2, Op.MAXIMUM, Op.MINIMUM, *_COMPARISONS
+_EQUALITIES = Op.EQUAL, Op.NOT_EQUAL
+_COMPARISONS = Op.LESS, Op.LESS_EQUAL, *_EQUALITIES
+_DECIDING = Op.MAXIMUM, Op.MINIMUM, *_COMPARISONS
+_SWITCHES = Op.ABS, Op.SIGN, Op.ATAN2, *_DECIDING
+_PINNING = Op.SIGN, Op.ROUND, Op.WHERE, *_DECIDING  # Their results may stand still on a region.
 _KEEP_ZERO = Op.NEGATIVE, Op.MULTIPLY, Op.DIVIDE, Op.COPY, Op.REAL, Op.IMAG
 
 
@@ -56,12 +59,14 @@ def faulty_ties(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> 
     point = {n: noise_like(n, rng) for n in small.values() if levels and n.op is Op.STATE}
     divisors = [small[n.args[1]] for n in own if n.op is Op.DIVIDE and n.args[1] in varying]
     divisors += [small[n] for n in own if n.op is Op.SQRT and n in varying]  # In its slope.
+    decisions = [_decision(small[switch]) for switch in switches if switch.op in _DECIDING]
     place, thin = {node: k for k, node in enumerate(own)}, [small[node] for node in own]
     # Later nodes come first, since mending one leaves those before it as they are.
     for k, node in reversed(list(enumerate(own))):
         for level in levels.get(node, ()):
             tie = Tie(k, None if level is None else place[level])
-            trial = Experiment(small[value], slopes, thin[k], _level(thin, tie), divisors, point)
+            pair = thin[k], _level(thin, tie)
+            trial = Experiment(small[value], slopes, *pair, divisors, decisions, point)
             for shift in _shifts(trial):
                 found.append(tie._replace(shift=shift))
                 slopes = _beside(slopes, thin, found[-1])
@@ -77,6 +82,10 @@ def mended(value: Node, slopes: Sequence[Node], ties: Sequence[Tie]) -> list[Nod
     for tie in ties:
         slopes = _beside(slopes, own, tie)
     return list(slopes)
+
+
+def _decision(switch: Node) -> Node:
+    return switch if switch.op in _COMPARISONS else switch.args[0] < switch.args[1]
 
 
 def _level(nodes: Sequence[Node], tie: Tie) -> Node:
@@ -107,11 +116,16 @@ def _joints(nodes: Sequence[Node], switches: Sequence[Node], varying: set[Node])
         chains = [[x, *deciders[x]] for x in node.args if x in varying and node.op in ELEMENTWISE]
         shared = set.intersection(*map(set, chains)) if chains else set()
         deciders[node] = [x for x in chains[0] if x in shared] if chains else []
+    # Growth must not break a tie that holds on a region, as one with a rounded number does.
+    fixed = dependants(nodes, [node for node in nodes if node in varying and node.op in _PINNING])
+    for switch in switches:
+        if switch.op in _EQUALITIES or (switch.op in _COMPARISONS and varying >= set(switch.args)):
+            fixed.update(ancestors(list(switch.args)))
     for first, second in itertools.permutations(switches, 2):
         # Ties of `maximum` and `abs` are shared out evenly, and so agree with each other.
         is_abrupt = first.op in (Op.SIGN, *_COMPARISONS)
         if is_abrupt and not (second.op is Op.ABS and second in set(deciders[first])):
-            others = set(deciders[second])
+            others = set(deciders[second]) - fixed
             common = (x for x in deciders[first] if x in others and x.dtype.kind in "fc")
             yield from itertools.islice(common, 1)
 

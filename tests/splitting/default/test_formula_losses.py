@@ -225,6 +225,29 @@ def test_a_guard_does_not_depend_on_units_and_changes_no_slope_further_out(unit)
     assert found[0] == 0
 
 
+TIMES = np.arange(3.0)
+ON_REGIONS = {
+    "sign": lambda xp, x: xp.where(xp.sign(x) == 1, x * x, x),
+    "clip": lambda xp, x: xp.where(xp.clip(x, -1, 1) == x, x * x / 2, abs(x) - 0.5),
+    "ramp": lambda xp, x: xp.where(xp.maximum(x, 0) == 0, 0.1 * x, x),
+    "round": lambda xp, x: xp.where(xp.round(x) == 0, x * x, xp.where(xp.round(x) == 2, x, -x)),
+    "rounded steps": lambda xp, x: (xp.round(x) > 2) * x + (xp.round(x) <= -2) * x * x,
+    "a datum of zero": lambda xp, x: (
+        x[0] * xp.where(x[1] * TIMES == 0, 1, xp.sin(x[1] * TIMES) / (x[1] * TIMES + 1e-30))
+    ),
+    "pairs": lambda xp, x: xp.where((d := x[:, None] - x) == 0, 0, xp.exp(-(d**2))) @ x,
+    "dead zone": lambda xp, x: xp.where(abs(x) > 1, x - 1 / x, 0),
+    "shrinkage": lambda xp, x: x * xp.maximum(1 - 1 / abs(x), 0),
+}
+
+
+@pytest.mark.parametrize("name", ON_REGIONS)
+def test_ties_that_hold_on_a_region_are_left_alone(name):
+    N, x = sp.NonlinearMap(ON_REGIONS[name], traced=True), np.array([0.3, -1.8, 2.2])
+    expected = [np.sum(N(x + move) - N(x - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
+    assert_allclose(N.adjoint_derivative(x, np.ones(3)), expected, atol=1e-6)
+
+
 def test_a_guarded_formula_in_small_units_keeps_its_slopes():
     def formula(xp, u):
         return xp.where(u == 0, 0, u / abs(u) * xp.tanh(1e10 * abs(u)) + u)
