@@ -14,7 +14,8 @@ from operators.maps.solves.systems import LinearSystem
 from operators.monotone.base import MonotoneOperator
 from operators.monotone.joint import JointRow
 from operators.pieces import IDLE, Field
-from spaces.arrays.backend import Array, namespace
+from spaces.arrays.backend import Array, is_complex, namespace
+from spaces.graph.nodes import Node
 from spaces.trust import built_in
 
 GroupTerms: TypeAlias = dict[tuple[int, Chain, Source], float]
@@ -264,3 +265,14 @@ def image(rows: Sequence[Row], z: Sequence[Array]) -> list[Array]:
 
 class CoupledError(ValueError):
     """P + A cannot be solved one block at a time."""
+
+
+def row_value(terms: Row, values: Values, block: Array) -> Array:
+    """Return the sum of terms as a vector like `block`, which may be real where they are not."""
+    total, xp = values.total(terms, block), namespace(block)
+    if is_complex(total) and not is_complex(block):
+        total = xp.real(total)
+    # A graph has one precision, so only real arrays need converting.
+    return xp.zeros_like(block) + (
+        total if isinstance(block, Node) else xp.astype(total, block.dtype)
+    )

@@ -72,7 +72,7 @@ class Elementwise(NamedTuple):
 
 
 _TRANSCENDENTAL = Op.LOG, Op.LOG1P, Op.EXPM1, Op.SIN, Op.COS, Op.TANH, Op.ATAN2, Op.POW
-_COMPARISONS = Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL
+COMPARISONS = Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL
 
 ELEMENTWISE: dict[Op, Elementwise] = {
     Op.COPY: Elementwise(Kind.ARITHMETIC),
@@ -93,6 +93,6 @@ ELEMENTWISE: dict[Op, Elementwise] = {
     Op.REAL: Elementwise(Kind.TO_REAL, on_truths=Op.LOGICAL_AND),
     Op.IMAG: Elementwise(Kind.TO_REAL),
     **dict.fromkeys(_TRANSCENDENTAL, Elementwise(Kind.REAL)),
-    **dict.fromkeys(_COMPARISONS, Elementwise(Kind.COMPARISON)),
+    **dict.fromkeys(COMPARISONS, Elementwise(Kind.COMPARISON)),
     **dict.fromkeys((Op.LOGICAL_AND, Op.LOGICAL_OR, Op.LOGICAL_NOT), Elementwise(Kind.LOGICAL)),
 }

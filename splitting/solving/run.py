@@ -198,9 +198,13 @@ class Run:
                 return proved
         if met:
             return "converged"
+        return "diverged" if seen.exploded and self._can_blow_up else None
+
+    @property
+    def _can_blow_up(self) -> bool:
         # Measured steps may begin minute, so that their growth says nothing. They have a safeguard.
         is_guarded = any(isinstance(T, Adaptive) and T.has_value for T in layers(self.T))
-        return "diverged" if seen.exploded and not (is_guarded or self.T.covered) else None
+        return not (is_guarded or self.T.covered)
 
     def _meets_tol(self) -> bool:
         residual, tol = self.state.residual * self._seen.inflation, self.limits.tol

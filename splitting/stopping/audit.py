@@ -104,7 +104,7 @@ class Audit:
         found = {k: Hidden.of(k, self._blocks) for k in self._blocks}
         return {k: hidden for k, hidden in found.items() if hidden is not None}
 
-    @property
+    @cached_property
     def needs_residual(self) -> set[int]:
         """The blocks whose r is judged entry by entry."""
         return {*self.tabulated, *self._hidden}

@@ -1,7 +1,7 @@
 """What is left to gain from a gradient that does not show the units of its entries.
 
 Its one step must suit the stiffest entry, or the sharpest bend. The other entries then hardly move, and
-seem to have come to rest. A Newton step along one line shows them up.
+seem to have come to rest. A Newton step along a line shows them up.
 """
 
 import math
@@ -9,21 +9,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import attrs
-import numpy as np
 
 from operators import MonotoneOperator
-from operators.functions.calculus.subdifferential import function_of
+from operators.functions.calculus.subdifferential import function_of, into_domain
 from operators.functions.units import hides_units
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import Values, row_value
 from operators.pieces import IDLE
 from spaces import ArraySpace
-from spaces.arrays.backend import Array, is_complex, namespace
-from splitting.stopping.shares import Block, negligible, ratio
+from spaces.arrays.backend import Array, namespace
+from splitting.stopping.shares import Block, negligible, ratio, rounding_in
 from splitting.stopping.slopes import nudged
 
 # A probe moves by this share of the entries: far above rounding, and still near.
 _NEAR = 1e-3
-_ROUNDINGS = 16
 # A move by this many times the negligible share of the entries gains nothing that counts.
 _MARGIN = 10.0
 
@@ -50,27 +48,26 @@ class Hidden:
         joined = {j for source in sources for j, _ in source.at}
         duals = {j: blocks[j] for j in joined & blocks.keys() if blocks[j].is_dual}
         # Without the curvature of every one, the step would promise too much.
-        fits = duals if all(_is_smooth_fit(dual, blocks) for dual in duals.values()) else {}
-        return Hidden(k, block, gradients, fits) if fits or (gradients and not duals) else None
+        if not all(_is_smooth_fit(dual, blocks) for dual in duals.values()):
+            return None
+        return Hidden(k, block, gradients, duals) if duals or gradients else None
 
     def read(self, z: Sequence[Array], r: Array, terms: Array) -> dict[str, Array]:
+        potential, space = self.block.potential, self.block.space
+
         def gradient(x: Array) -> Array:
             moved = [x if j == self.k else block for j, block in enumerate(z)]
-            values = Values(moved)
+            values, answered = Values(moved), [*moved]
             for j, fit in self.fits.items():  # Each dual is the gradient of its term.
                 assert fit.term is not None
-                moved = [*moved]
-                moved[j] = fit.term.derivative(-_total(values, fit, z[j]))
+                answered[j] = fit.term.derivative(-row_value(fit.potential.rest, values, z[j]))
             total = sum(A.apply(x) for A in self.gradients)
-            return total + _total(Values(moved), self.block, x) if self.fits else total
+            return total + row_value(potential.rest, Values(answered), x) if self.fits else total
 
-        return _newton_steps(gradient, self._allowed, self.block.space, z[self.k], r, terms)
+        def allowed(x: Array) -> Array:
+            return into_domain(potential.own[0] if potential.own else None, x, space)
 
-    def _allowed(self, x: Array) -> Array:
-        for A in self.block.potential.own[:1]:
-            if (f := function_of(A)) is not None and not f.full_domain and A.has_resolvent:
-                return A.resolve(x, float(np.finfo(self.block.space.dtype).tiny) ** 0.4)
-        return x
+        return _newton_steps(gradient, allowed, space, z[self.k], r, terms)
 
 
 def gains(read: Mapping[str, float]) -> Iterator[tuple[float, float]]:
@@ -87,12 +84,6 @@ def _is_smooth_fit(dual: Block, blocks: Mapping[int, Block]) -> bool:
     return is_plain and is_smooth and all(j in blocks and not blocks[j].is_dual for j in read)
 
 
-def _total(values: Values, block: Block, like: Array) -> Array:
-    xp = namespace(like)
-    total = xp.zeros_like(like) + values.total(block.potential.rest, like)
-    return xp.real(total) if is_complex(total) and not is_complex(like) else total
-
-
 def _newton_steps(
     gradient: _OfBlock, allowed: _OfBlock, space: ArraySpace, z: Array, r: Array, terms: Array
 ) -> dict[str, Array]:
@@ -101,7 +92,7 @@ def _newton_steps(
     One line goes against r. No change of units alters the other. `allowed` projects on the domain.
     """
     xp, here = namespace(z), gradient(z)
-    noise = _ROUNDINGS * float(np.finfo(space.dtype).eps) * abs(here)
+    noise = rounding_in(space) * abs(here)
     # The response of an entry is inversely proportional to its unit.
     response = abs(gradient(allowed(nudged(z, r, _NEAR))) - here) + noise
     energy = space.pairing(response, abs(z))

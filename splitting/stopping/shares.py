@@ -114,7 +114,9 @@ class Block:
         if F is not None and self.is_dual and not F.full_domain and F.has_prox:
             # So short a step moves a point into the domain, and hardly any further.
             natural = ratio(typical.term, typical.entry)
-            step = namespace(natural).where(natural > 0, natural, 1.0) * _rounding(self.space) ** 2
+            step = (
+                namespace(natural).where(natural > 0, natural, 1.0) * rounding_in(self.space) ** 2
+            )
             step = step if isinstance(s, Node) else float(step)
             point = F.resolve(s, step)
             found["constraint"] = self._violation(s, point, terms, reach())
@@ -140,7 +142,7 @@ class Block:
         # Where the bound is zero the terms may vanish too, and leave nothing to compare with.
         reach = xp.zeros_like(miss) + reach
         noise = negligible(self.space) * xp.where(reach > 0, reach, mean(reach))
-        met = (miss <= _rounding(self.space) * terms) | ((miss <= noise) & (sizes <= noise))
+        met = (miss <= rounding_in(self.space) * terms) | ((miss <= noise) & (sizes <= noise))
         miss = xp.where(met, 0.0, miss)
         if self.term is not None and self.term.separable:
             return xp.max(ratio(miss, own))
@@ -177,7 +179,7 @@ class Block:
     def _dual_share(
         self, value: float, size: float, gap: float, read: Mapping[str, float], measured: Measured
     ) -> Share:
-        F, rounding = self.term, _rounding(self.space)
+        F, rounding = self.term, rounding_in(self.space)
         error, is_void = gap if gap < math.inf else measured.weighed, False
         smoothness = None if F is None else F.smoothness_bound
         if F is not None and smoothness is not None and self.space.weights is None:
@@ -208,7 +210,7 @@ class Block:
         """
         terms, reach = terms * shrunk, reach * shrunk
         noise = negligible(self.space) * terms
-        rounding = _rounding(self.space) * reach / math.sqrt(self.space.size)
+        rounding = rounding_in(self.space) * reach / math.sqrt(self.space.size)
         if self.term is not None:
             for f in cost_terms(self.term):
                 if (smoothness := f.smoothness_bound) is None:
@@ -262,9 +264,9 @@ def ratio(a: Array, b: Array) -> Array:
     return xp.where(b > 0, a / xp.where(b > 0, b, 1.0), 0.0)
 
 
-def _rounding(space: ArraySpace) -> float:
+def rounding_in(space: ArraySpace) -> float:
     return _ROUNDINGS * float(np.finfo(space.dtype).eps)
 
 
 def negligible(space: ArraySpace) -> float:
-    return max(_NEGLIGIBLE, _rounding(space))
+    return max(_NEGLIGIBLE, rounding_in(space))

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import attrs
+import numpy as np
 
 from operators.foundation.bounds import Bound, Origin
 from operators.foundation.calls import check_step
@@ -219,3 +220,10 @@ def _of_function(f: Function, name: str) -> MonotoneOperator:
 def function_of(A: object) -> Function | None:
     """Return the function whose subdifferential `A` is, if it is known."""
     return A.of if isinstance(A, Subdifferential) else None
+
+
+def into_domain(A: MonotoneOperator | None, x: Array, space: ArraySpace) -> Array:
+    """Return x inside the constraints of A's function, beyond which a map may not be defined."""
+    if A is None or (f := function_of(A)) is None or f.full_domain or not A.has_resolvent:
+        return x
+    return A.resolve(x, float(np.finfo(space.dtype).tiny) ** 0.4)

@@ -9,6 +9,7 @@ import numpy as np
 
 from spaces.arrays.backend import Array, largest_magnitude, namespace, to_host
 from spaces.caching import cached_property
+from spaces.graph.differentiation.kinks import finite_part
 from spaces.graph.evaluation import evaluate
 from spaces.graph.nodes import Node
 
@@ -73,7 +74,9 @@ class Experiment:
 
     @cached_property
     def _sizes(self) -> list[float]:
-        return [largest_magnitude(_finite(slope)) for slope in evaluate(self.slopes, self.point)]
+        return [
+            largest_magnitude(finite_part(slope)) for slope in evaluate(self.slopes, self.point)
+        ]
 
     def _at(self, distance: float, roots: Sequence[Node] = ()) -> list[Array]:
         moved = shifted(self._tied, distance, self._rounding) if distance else self._tied
@@ -137,7 +140,7 @@ class Experiment:
         distance = side * self._tiny
         while abs(distance) < _FARTHEST:
             (value,) = self._at(distance, [self.value])
-            rises.append(np.sum(weights * to_host(_finite(value - tied))))
+            rises.append(np.sum(weights * to_host(finite_part(value - tied))))
             if len(rises) >= 5:
                 yield distance / _GROWTH**4, np.array(rises[-5:])
             distance *= _GROWTH
@@ -147,7 +150,7 @@ class Experiment:
         samples = self._at(0.0), *map(self._at, distances)
         for tied, first, *others in zip(*samples, strict=True):
             xp = namespace(tied)
-            noise = _ROUNDINGS * self._rounding * largest_magnitude(_finite(first))
+            noise = _ROUNDINGS * self._rounding * largest_magnitude(finite_part(first))
             miss = xp.where(xp.isfinite(tied), abs(tied - first), abs(first) + 2 * noise)
             is_hole = miss > noise
             for other in others:
@@ -170,8 +173,3 @@ def _bend(rises: np.ndarray) -> float:
     """Return by what share the secants to successive distances differ."""
     secants = rises / _GROWTH ** np.arange(len(rises))
     return float(np.abs(secants / secants[0] - 1).max())
-
-
-def _finite(x: Array) -> Array:
-    xp = namespace(x)
-    return xp.where(xp.isfinite(x), x, xp.zeros_like(x))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from spaces.arrays.backend import Array, is_complex, largest_magnitude
+from spaces.arrays.backend import Array, is_complex, largest_magnitude, namespace
 from spaces.distributed.scattered import Scattered
 from spaces.graph.differentiation.rules import STEPWISE
 from spaces.graph.evaluation import evaluate
@@ -142,9 +142,13 @@ def _jumps(results: Sequence[Node], line: _Line, low: float, high: float) -> boo
     with np.errstate(all="ignore"):
         for earlier, before, after, later, distant in zip(*samples, strict=True):
             around = xp.maximum(abs(before - earlier), abs(later - after))
-            sizes = abs(after), abs(distant)
-            near, far = (xp.where(xp.isfinite(size), size, xp.zeros_like(size)) for size in sizes)
+            near, far = finite_part(abs(after)), finite_part(abs(distant))
             noise = _ROUNDINGS * graph.rounding * (xp.max(near) + far)
             if xp.any(abs(after - before) > around / _LEAST_GROWTH + noise):
                 return True
     return False
+
+
+def finite_part(x: Array) -> Array:
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), x, xp.zeros_like(x))

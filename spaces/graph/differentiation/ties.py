@@ -15,13 +15,12 @@ from spaces.graph.differentiation.holes import Experiment, Shift, shifted
 from spaces.graph.differentiation.kinks import is_distributed, noise_like
 from spaces.graph.differentiation.rules import is_zero
 from spaces.graph.nodes import Node, ancestors, dependants, substitute
-from spaces.graph.operations import ELEMENTWISE, Op
+from spaces.graph.operations import COMPARISONS, ELEMENTWISE, Op
 from spaces.graph.routine import Author
 from spaces.graph.thinning import thinned
 
 _EQUALITIES = Op.EQUAL, Op.NOT_EQUAL
-_COMPARISONS = Op.LESS, Op.LESS_EQUAL, *_EQUALITIES
-_DECIDING = Op.MAXIMUM, Op.MINIMUM, *_COMPARISONS
+_DECIDING = Op.MAXIMUM, Op.MINIMUM, *COMPARISONS
 _SWITCHES = Op.ABS, Op.SIGN, Op.ATAN2, *_DECIDING
 _PINNING = Op.SIGN, Op.ROUND, Op.WHERE, *_DECIDING  # Their results may stand still on a region.
 _KEEP_ZERO = Op.NEGATIVE, Op.MULTIPLY, Op.DIVIDE, Op.COPY, Op.REAL, Op.IMAG
@@ -50,7 +49,7 @@ def faulty_ties(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> 
     own, nodes = ancestors([value]), ancestors([value, *slopes, *inputs])
     varying = dependants(own, inputs)
     switches = [node for node in own if node in varying and node.op in _SWITCHES]
-    if len(switches) < 2 and not any(switch.op in _COMPARISONS for switch in switches):
+    if len(switches) < 2 and not any(switch.op in COMPARISONS for switch in switches):
         return []  # A lone kink has a valid slope.
     joints = set(_joints(own, switches, varying))
     levels = {} if any(map(is_distributed, nodes)) else _levels(switches, varying)
@@ -78,14 +77,14 @@ def faulty_ties(value: Node, slopes: Sequence[Node], inputs: Sequence[Node]) -> 
 
 def mended(value: Node, slopes: Sequence[Node], ties: Sequence[Tie]) -> list[Node]:
     """Return the slopes with each of the `faulty_ties` broken."""
-    own = ancestors([value])
+    own = ancestors([value]) if ties else []
     for tie in ties:
         slopes = _beside(slopes, own, tie)
     return list(slopes)
 
 
 def _decision(switch: Node) -> Node:
-    return switch if switch.op in _COMPARISONS else switch.args[0] < switch.args[1]
+    return switch if switch.op in COMPARISONS else switch.args[0] < switch.args[1]
 
 
 def _level(nodes: Sequence[Node], tie: Tie) -> Node:
@@ -119,11 +118,11 @@ def _joints(nodes: Sequence[Node], switches: Sequence[Node], varying: set[Node])
     # Growth must not break a tie that holds on a region, as one with a rounded number does.
     fixed = dependants(nodes, [node for node in nodes if node in varying and node.op in _PINNING])
     for switch in switches:
-        if switch.op in _EQUALITIES or (switch.op in _COMPARISONS and varying >= set(switch.args)):
+        if switch.op in _EQUALITIES or (switch.op in COMPARISONS and varying >= set(switch.args)):
             fixed.update(ancestors(list(switch.args)))
     for first, second in itertools.permutations(switches, 2):
         # Ties of `maximum` and `abs` are shared out evenly, and so agree with each other.
-        is_abrupt = first.op in (Op.SIGN, *_COMPARISONS)
+        is_abrupt = first.op in (Op.SIGN, *COMPARISONS)
         if is_abrupt and not (second.op is Op.ABS and second in set(deciders[first])):
             others = set(deciders[second]) - fixed
             common = (x for x in deciders[first] if x in others and x.dtype.kind in "fc")
@@ -138,7 +137,7 @@ def _levels(switches: Sequence[Node], varying: set[Node]) -> dict[Node, list[Nod
         if (node := pending.pop()) in varying and node.dtype.kind in "fc":
             levels[node] = [None]
             pending += node.args if node.op in _KEEP_ZERO else ()
-    for switch in (switch for switch in switches if switch.op in _COMPARISONS):
+    for switch in (switch for switch in switches if switch.op in COMPARISONS):
         for node, level in (switch.args, switch.args[::-1]):
             is_nought = level.op is Op.NUMBER and level.info == 0
             if node in levels and node.shape == switch.shape and not is_nought:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from operators.functions.calculus.subdifferential import function_of
+from operators.functions.calculus.subdifferential import function_of, into_domain
 from operators.inclusion.table import Inclusion, Row
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import Values, row_value
 from operators.pieces import IDLE
 from spaces import ArraySpace
 from spaces.arrays.backend import Array, is_complex, namespace
@@ -124,11 +124,9 @@ class Curvature:
         return xp.astype(is_free, z.dtype) if xp.any(is_free) and xp.any(~is_free) else None
 
     def _allowed(self, k: int, block: Array) -> Array:
-        """Return a primal block inside its constraints, beyond which a map may not be defined."""
-        A = self.inclusion.diagonal[k]
-        if self.dual[k] or A is None or (f := function_of(A)) is None or f.full_domain:
-            return block
-        return A.resolve(block, float(self._precision.tiny) ** 0.4)
+        """Return a primal block inside its constraints."""
+        A = None if self.dual[k] else self.inclusion.diagonal[k]
+        return into_domain(A, block, self.spaces[0])
 
     def _fields(self, i: int, j: int) -> Row:
         """Return the nonlinear terms of row i that depend on block j."""
@@ -143,11 +141,3 @@ class Curvature:
 
     def _noise(self, k: int) -> Array:
         return self.spaces[k].random(np.random.default_rng(0))
-
-
-def row_value(terms: Row, values: Values, block: Array) -> Array:
-    """Return the sum of terms as a vector like `block`, which may be real where they are not."""
-    total, xp = values.total(terms, block), namespace(block)
-    if is_complex(total) and not is_complex(block):
-        total = xp.real(total)
-    return xp.zeros_like(block) + xp.astype(total, block.dtype)

@@ -8,10 +8,10 @@ import numpy as np
 from operators.foundation.data import Sizes, smallest_known
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.table import Inclusion
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import Values, row_value
 from spaces import ArraySpace
 from spaces.arrays.backend import Array
-from splitting.combinators.nonlinear.curvature import length, row_value
+from splitting.combinators.nonlinear.curvature import length
 from splitting.stopping.optimality import data_sizes
 
 

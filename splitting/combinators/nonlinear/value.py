@@ -8,10 +8,9 @@ from operators.couplings.kernel import MapKernel
 from operators.foundation.formulas import Unavailable
 from operators.functions.calculus.subdifferential import function_of
 from operators.inclusion.start import partials_in
-from operators.inclusion.updates import Values
+from operators.inclusion.updates import Values, row_value
 from spaces.arrays.backend import Array
 from spaces.distributed.layout import NeedsWholeArray
-from splitting.combinators.nonlinear.curvature import row_value
 from splitting.iteration.sweep import Sweep
 
 
