@@ -182,6 +182,22 @@ def test_a_singular_point_gives_no_nan(name):
         assert_allclose(on_engine(N, x, y, engine), slopes, atol=1e-14)
 
 
+STEEP_AT_ZERO = {  # With the slopes at −1 and 2, and the sign of the infinite one at 0.
+    "entropy": (lambda xp, x: xp.where(x > 0, x * xp.log(x), 0), [0, 1 + LOG2], -1),
+    "complex root": (lambda xp, x: xp.sqrt(x + 0j).real, [0, 8**-0.5], 1),
+}
+
+
+@pytest.mark.parametrize("name", STEEP_AT_ZERO)
+def test_an_infinite_slope_behind_a_guard_is_large_and_finite(name):
+    formula, slopes, sign = STEEP_AT_ZERO[name]
+    N, x, y = derived(formula), np.array([-1.0, 0.0, 2.0]), np.ones(3)
+    on_engines = (on_engine(N, x, y, engine) for engine in ("array", "fused"))
+    for found in (N.adjoint_derivative(x, y), *on_engines):
+        assert_allclose(found[::2], slopes, atol=1e-14)
+        assert 50 < sign * found[1] < np.inf
+
+
 def test_the_edge_of_a_domain_does_not_look_flat():
     root = derived(lambda xp, x: xp.sqrt(x))
     assert list(root.adjoint_derivative([0.0, 0.0, 4.0], [1.0, 0.0, 1.0])) == [np.inf, 0, 0.25]
